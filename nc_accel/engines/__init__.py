@@ -1,0 +1,1 @@
+"""From a request to cells. No SQL, no I/O."""

@@ -1,0 +1,1 @@
+"""Wire framing and session state, under a thin asyncio shell."""

@@ -1,0 +1,61 @@
+"""Real Postgres for every test: embedded, or as NC_ACCEL_TEST_POSTGRES says (`container`, or a superuser's DSN)."""
+
+import os
+import uuid
+from contextlib import contextmanager
+
+import psycopg
+import pytest
+from hypothesis import settings
+from psycopg.conninfo import make_conninfo
+
+from nc_accel.embedded import EmbeddedPostgres
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def server_dsn():
+    choice = os.environ.get("NC_ACCEL_TEST_POSTGRES", "embedded")
+    if choice == "embedded":
+        with EmbeddedPostgres(settings={"max_connections": "200"}) as server:
+            yield server.dsn
+    elif choice == "container":
+        from testcontainers.postgres import PostgresContainer
+
+        with PostgresContainer("pgvector/pgvector:pg16", driver=None) as container:
+            yield container.get_connection_url()
+    else:
+        yield choice
+
+
+@pytest.fixture(scope="session")
+def new_database(server_dsn):
+    """A context manager that gives the DSN of an empty database, and drops it afterwards."""
+
+    @contextmanager
+    def create():
+        name = f"nc_test_{uuid.uuid4().hex[:12]}"
+        with psycopg.connect(server_dsn, autocommit=True) as admin:
+            admin.execute(f"CREATE DATABASE {name}")
+        try:
+            yield make_conninfo(server_dsn, dbname=name)
+        finally:
+            with psycopg.connect(server_dsn, autocommit=True) as admin:
+                admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+    return create
+
+
+@pytest.fixture
+def dsn(new_database):
+    with new_database() as dsn:
+        yield dsn
+
+
+@pytest.fixture
+def db(dsn):
+    """A superuser's autocommit connection, straight to an empty database."""
+    with psycopg.connect(dsn, autocommit=True) as connection:
+        yield connection
