@@ -1,0 +1,4 @@
+from nc_accel.cli import main
+
+if __name__ == "__main__":
+    main()

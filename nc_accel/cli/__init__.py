@@ -1,0 +1,40 @@
+"""The `nc-accel` command. A command's module imports what is heavy inside the command, so that all start quickly."""
+
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Annotated
+
+import psycopg
+import typer
+
+from nc_accel.catalog.connect import explain
+from nc_accel.cli.output import note, say
+from nc_accel.errors import NcAccelError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"nc-accel {metadata.version('nc-accel')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Answers dashboard aggregates from exact rollups and small neural models, in front of Postgres."""
+
+
+# One line for each command, in the order of --help.
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0 on success, 1 on a failure, 2 on wrong usage and 130 on Ctrl-C."""
+    try:
+        app(arguments, prog_name="nc-accel")
+    except (NcAccelError, psycopg.Error, OSError) as error:
+        note(f"nc-accel: {explain(error)}")
+        sys.exit(1)
