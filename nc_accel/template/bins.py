@@ -26,7 +26,7 @@ class Axis:
     keys: tuple[int | None, ...]
     """What each position stands for, ascending: a part's number, a count of grains since 1970, a step's number
     counted from the origin (underflow is -1; overflow follows the last), or a value's rank. None, at the end,
-    stands for NULL and for values that have no such number (NaN, infinity)."""
+    stands for NULL and for values that have no such number (NaN, infinity); each of those has its own position."""
     codes: NDArray[np.int32]
     """[bins] The position of each bin."""
 
@@ -49,6 +49,8 @@ class Dimension:
     axes: tuple[Axis, ...]
     time_zone: str | None = None
     """The zone in which a timestamptz column was cut."""
+    keys: tuple[int, ...] = ()
+    """[bins] What identifies each bin from one reading of the table to the next; see `binning.key_sql`."""
 
     @property
     def name(self) -> str:

@@ -1,0 +1,253 @@
+"""Reads a table's cube from Postgres: one GROUP BY, streamed as binary rows of one width."""
+
+import selectors
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import psycopg
+from psycopg import pq
+from psycopg.rows import tuple_row
+
+from nc_accel.engines.exact import INT64_MAX, Array
+from nc_accel.engines.request import ROWS, Op, Stat
+from nc_accel.errors import NcAccelError
+from nc_accel.template import binning
+from nc_accel.template.bins import Dimension, Measure
+from nc_accel.template.source import Column, Kind, Source, quote_name
+from nc_accel.template.spec import Template
+from nc_accel.train.cube import Cube
+from nc_accel.train.spill import Spill
+from nc_accel.train.survey import Rows, is_closed, literal, survey_dimension, survey_measures
+
+_SETTINGS = {
+    # Off, a policy that would hide rows raises an error instead.
+    "row_security": "off",
+    "client_encoding": "UTF8",
+    "DateStyle": "ISO, YMD",
+    "extra_float_digits": "3",
+    "statement_timeout": "0",
+    "jit": "off",
+}
+_WORK_MEM_KB = 256 * 1024
+_COPY_HEADER = 19
+_BLOCK_ROWS = 2**16
+_LIMB = 10**18
+
+
+def read_cube(
+    conn: psycopg.Connection[Any],
+    template: Template,
+    source: Source,
+    *,
+    after: str | None = None,
+    like: Sequence[Dimension] = (),
+    within: str | None = None,
+) -> Cube:
+    """The table's cells, as the caller's REPEATABLE READ transaction sees them. Settings are put back afterwards.
+
+    `after` reads only the rows past that watermark of the `append_only` column. `within` reads only the rows that meet
+    an SQL condition, which must never come from a user. With either, the cube may have no cells.
+
+    `like` gives the dimensions of an earlier cube or model that this cube is to be combined with. Its ranges and time
+    zone are used. Dimensions by value also keep its bins, even if empty now, so that Postgres sorts old with new.
+    """
+    columns = _check(template, source)
+    conditions = [f"({within})" if within else "true"]
+    if after is not None:
+        if template.append_only is None:
+            raise NcAccelError(f"template {template.name} has no append_only column, so it has no watermark")
+        conditions.append(f"{binning.value_sql(columns[template.append_only])} > {literal(after)}")
+    rows = Rows(conn, f"FROM {source.sql} WHERE {' AND '.join(conditions)}")
+    earlier = {dimension.name: dimension for dimension in like}
+    zone = next((dimension.time_zone for dimension in like if dimension.time_zone), template.time_zone)
+    try:
+        with _settings(conn, zone) as zone:
+            total, measures = survey_measures(rows, [columns[name] for name in dict.fromkeys(template.measures)])
+            if total == 0 and after is None and within is None:
+                raise NcAccelError(f"table {template.table} is empty; load its rows before training")
+            dimensions = tuple(
+                survey_dimension(rows, columns[name], spec, zone, earlier.get(name))
+                for name, spec in template.dimensions.items()
+            )
+            bins, values = _read_cells(rows, template, dimensions, measures, total)
+            watermark = after
+            if template.append_only is not None and total:
+                column = columns[template.append_only]
+                greatest = f"SELECT max({binning.value_sql(column)}) AS top {rows.sql}"
+                watermark = rows.fetch(f"SELECT {binning.text_sql(column, 'top')} FROM ({greatest}) found")[0][0]
+    except psycopg.Error as error:
+        cause = error.diag.message_primary or str(error).strip()
+        if isinstance(error, psycopg.errors.NumericValueOutOfRange):
+            cause += "; give a range to the dimensions whose values lie very many steps from 0"
+        raise NcAccelError(f"cannot read table {template.table}: {cause}") from error
+    return Cube(dimensions, measures, bins, values, watermark)
+
+
+def _check(template: Template, source: Source) -> dict[str, Column]:
+    columns = {column.name: column for column in source.columns}
+    for name in (*template.dimensions, *template.measures, *filter(None, [template.append_only])):
+        if name not in columns:
+            raise NcAccelError(f"table {template.table} has no column {quote_name(name)}")
+    for name, spec in template.dimensions.items():
+        binning.check_dimension(columns[name], spec)
+    for name in template.measures:
+        if not columns[name].kind.is_number:
+            raise NcAccelError(
+                f"measure {quote_name(name)} has type {columns[name].type}, but a measure must be a number"
+            )
+    if template.append_only is not None:
+        column = columns[template.append_only]
+        if not (column.kind.is_number or column.kind.is_time):
+            raise NcAccelError(
+                f"append_only column {quote_name(column.name)} has type {column.type}, but must be a number or a time"
+            )
+    return columns
+
+
+@contextmanager
+def _settings(conn: psycopg.Connection[Any], zone: str | None) -> Iterator[str]:
+    """Sets up the session for reading, and yields the time zone as Postgres spells it."""
+    # After an error the savepoint puts the settings back, and leaves the caller's transaction usable.
+    with conn.transaction(), conn.cursor(row_factory=tuple_row) as cursor:
+
+        def get(name: str) -> str:
+            return cursor.execute("SELECT pg_catalog.current_setting(%s)", [name]).fetchall()[0][0]
+
+        def put(settings: dict[str, str]) -> None:
+            for item in settings.items():
+                cursor.execute("SELECT pg_catalog.set_config(%s, %s, true)", item)
+
+        # The rest of the path stays, for the functions that a view may call.
+        wanted = _SETTINGS | {"search_path": f"pg_catalog, {get('search_path') or 'pg_temp'}"}
+        if zone is not None:
+            wanted["TimeZone"] = zone
+        before = {name: get(name) for name in (*wanted, "work_mem")}
+        put(wanted)
+        if cursor.execute("SELECT pg_size_bytes(%s)", [before["work_mem"]]).fetchall()[0][0] < _WORK_MEM_KB * 1024:
+            put({"work_mem": str(_WORK_MEM_KB)})
+        yield get("TimeZone")
+        put(before)
+
+
+def _aggregates(measure: Measure, total: int) -> dict[Stat, list[tuple[str, str]]]:
+    """Each stat's fields, as SQL and as a NumPy type. An integer beyond bigint is several fields, greatest first."""
+    name, value = measure.column.name, binning.value_sql(measure.column)
+    fields = {Stat(Op.COUNT, name): _integer(f"count({value})", total)} if measure.nullable else {}
+    if not measure.finite:
+        return fields
+    if measure.scale is None:
+        value += "::float8"
+        floats = {
+            Op.SUM: f"sum({value})",
+            Op.SQUARES: f"var_pop({value}) * count({value})",
+            Op.MIN: f"min({value})",
+            Op.MAX: f"max({value})",
+        }
+        return fields | {Stat(op, name): [(f"coalesce({sql}, 0)", ">f8")] for op, sql in floats.items()}
+    unit = 10**measure.scale
+    # With a little room, since the measure's range is rounded to floats.
+    largest = int(max(-measure.low, measure.high) * unit * (1 + 1e-9)) + 1
+    is_integer = measure.column.kind is Kind.INTEGER
+    square = f"{value}::{_integer_name(largest**2) if is_integer else 'numeric'} * {value}"
+    exact = {
+        Op.SUM: (f"sum({value})", unit, largest * total),
+        Op.SQUARES: (f"sum({square})", unit**2, largest**2 * total),
+        Op.MIN: (f"min({value})", unit, largest),
+        Op.MAX: (f"max({value})", unit, largest),
+    }
+    for op, (sql, factor, bound) in exact.items():
+        fields[Stat(op, name)] = _integer(f"coalesce({sql}{f' * {factor}' if factor > 1 else ''}, 0)", bound)
+    return fields
+
+
+def _integer_name(bound: int) -> str:
+    return "int4" if bound < 2**31 else "int8" if bound <= INT64_MAX else "numeric"
+
+
+def _integer(sql: str, bound: int) -> list[tuple[str, str]]:
+    name = _integer_name(bound)
+    if name != "numeric":
+        return [(f"({sql})::{name}", f">i{name[-1]}")]
+    places = reversed(range((len(str(bound)) + 17) // 18))
+    return [(f"mod(div({sql}, {_LIMB**place}), {_LIMB})::int8", ">i8") for place in places]
+
+
+def _read_cells(
+    rows: Rows, template: Template, dimensions: Sequence[Dimension], measures: Sequence[Measure], total: int
+) -> tuple[tuple[Array, ...], dict[Stat, Array]]:
+    stats = {ROWS: _integer("count(*)", total)}
+    for measure in measures:
+        stats |= _aggregates(measure, total)
+    fields = [
+        (binning.key_sql(each.column, each.spec, closed=is_closed(template.dimensions[each.name])), ">i8")
+        for each in dimensions
+    ]
+    fields += [field for group in stats.values() for field in group]
+    positions = ", ".join(str(position + 1) for position in range(len(dimensions)))
+    query = f"SELECT {', '.join(sql for sql, _ in fields)} {rows.sql} GROUP BY {positions}"
+    # A row is a count of fields, then each field's length and value. No field is NULL.
+    layout = [("fields", ">i2")]
+    for position, (_, dtype) in enumerate(fields):
+        layout += [(f"length{position}", ">i4"), (f"value{position}", dtype)]
+
+    keys = [np.array(dimension.keys, dtype=np.int64) for dimension in dimensions]
+    orders = [np.argsort(each) for each in keys]
+    keys = [each[order] for each, order in zip(keys, orders, strict=True)]
+    bins = [Spill() for _ in dimensions]
+    values = {stat: Spill() for stat in stats}
+    seen = 0
+    for block in _copy(rows.conn, query, np.dtype(layout)):
+        found = (block[f"value{position}"].astype(dtype[1:]) for position, (_, dtype) in enumerate(fields))
+        for spill, known, order in zip(bins, keys, orders, strict=True):
+            key = next(found)
+            place = np.searchsorted(known, key)
+            if place.max() == len(known) or (known[place] != key).any():
+                raise _unstable(template)
+            spill.append(order[place])
+        for stat, group in stats.items():
+            column = next(found)
+            for _ in group[1:]:
+                low = next(found)
+                column = column.astype(object) * _LIMB + low.astype(object) if column.any() else low
+            values[stat].append(column)
+            seen += int(column.sum()) if stat == ROWS else 0
+    if seen != total:
+        raise _unstable(template)
+    finished = {stat: spill.finish() for stat, spill in values.items()}
+    for measure in measures:
+        finished.setdefault(Stat(Op.COUNT, measure.column.name), finished[ROWS])
+    return tuple(spill.finish() for spill in bins), finished
+
+
+def _unstable(template: Template) -> NcAccelError:
+    return NcAccelError(
+        f"table {template.table} gave different rows to two queries in one snapshot;"
+        " a view with volatile functions cannot be accelerated"
+    )
+
+
+def _copy(conn: psycopg.Connection[Any], query: str, layout: np.dtype[Any]) -> Iterator[Array]:
+    """The query's rows, in blocks. libpq is called directly, since psycopg's loop costs several times more a row."""
+    pgconn = conn.pgconn
+    statement = f"COPY ({query}) TO STDOUT (FORMAT binary)".encode()
+    with conn.cursor() as cursor, cursor.copy(statement), selectors.DefaultSelector() as selector:
+        selector.register(pgconn.socket, selectors.EVENT_READ)
+        receive, data, skip, size = pgconn.get_copy_data, bytearray(), _COPY_HEADER, 0
+        while size >= 0:
+            for _ in range(_BLOCK_ROWS):
+                size, row = receive(1)
+                if size > 0:
+                    data += row
+                elif size == 0:
+                    selector.select()
+                    pgconn.consume_input()
+                else:
+                    break
+            if count := max(len(data) - skip, 0) // layout.itemsize:
+                yield np.frombuffer(data, layout, count, skip)
+                data, skip = data[skip + count * layout.itemsize :], 0
+        for result in list(iter(pgconn.get_result, None)):
+            if result.status != pq.ExecStatus.COMMAND_OK:
+                raise psycopg.errors.error_from_result(result)
