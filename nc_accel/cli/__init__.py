@@ -9,6 +9,7 @@ import psycopg
 import typer
 
 from nc_accel.catalog.connect import explain
+from nc_accel.cli import manage, register, train
 from nc_accel.cli.output import note, say
 from nc_accel.errors import NcAccelError
 
@@ -29,6 +30,14 @@ def _root(
 
 
 # One line for each command, in the order of --help.
+app.command()(register.register)
+app.command()(train.train)
+app.command()(train.refresh)
+app.command("list")(manage.list_templates)
+app.command()(manage.show)
+app.command()(manage.rollback)
+app.command()(manage.drop)
+app.command()(manage.extension)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
