@@ -1,12 +1,188 @@
-"""Chooses and builds rollups."""
+"""Builds a cube's rollups within a number of bytes, and adds new rows to them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
+from nc_accel.engines.exact import Array, narrow
 from nc_accel.engines.request import Request
 from nc_accel.engines.rollup import Rollups
+from nc_accel.engines.rollup_cuboid import Cuboid
+from nc_accel.engines.rollup_levels import Level
+from nc_accel.engines.rollup_merge import Table, concatenate, merge_cells
+from nc_accel.template.align import align, merge_measures
 from nc_accel.train.cube import Cube
+from nc_accel.train.merge import convert, merge_cubes, stats_of
+from nc_accel.train.rollup_choice import SPREAD, Chooser, Plan
+from nc_accel.train.rollup_encoding import SMALL, encode
+from nc_accel.train.rollup_lattice import Lattice, Shape, make_level
+
+# The share of the room that pairs may take before larger cuboids are considered.
+_PAIRS_SHARE = 1 / 16
+# Sizes are estimates until a cuboid is built, so what is left over is offered again.
+_ROUNDS = 3
+_LEAST_BYTES_A_CELL = 3
+_LARGEST_STEP = 2**21
+_KEPT_CELLS = 2**23
 
 
 def build_rollups(cube: Cube, max_bytes: int, workload: Sequence[Request] = ()) -> Rollups:
-    rollups = Rollups(dict(enumerate(cube.bins)), dict(cube.values))
-    return rollups if rollups.nbytes <= max_bytes else Rollups({}, {})
+    """Single dimensions, small pairs, all dimensions if that fits, and then whatever speeds queries up most."""
+    if max_bytes <= 0 or not len(cube):
+        return Rollups(cube.dimensions, cube.measures, ())
+    builder = _Builder(cube, max_bytes, workload)
+    chooser = builder.chooser
+    builder.add([*chooser.singles(), *chooser.pairs(max_bytes * _PAIRS_SHARE)])
+    top = chooser.plain(builder.lattice.top)
+    if len(cube) * _LEAST_BYTES_A_CELL <= builder.room and top not in builder.built:
+        builder.add([top], shed=True)
+    for _ in range(_ROUNDS):
+        builder.add(chooser.by_benefit(list(builder.built), builder.room))
+        if builder.room < max_bytes / 16:
+            break
+    return Rollups(cube.dimensions, cube.measures, list(builder.built.values()))
+
+
+class _Builder:
+    def __init__(self, cube: Cube, max_bytes: int, workload: Sequence[Request]) -> None:
+        self.lattice = Lattice(cube)
+        self.chooser = Chooser(self.lattice, workload)
+        self.room = max_bytes
+        self.built: dict[Plan, Cuboid] = {}
+        self._cube = cube
+        self._tables: dict[Shape, Table] = {}
+        """Recent tables, from which coarser ones are made sooner than from the cube."""
+
+    def add(self, plans: Sequence[Plan], *, shed: bool = False) -> None:
+        """Builds the plans, and keeps them in their order while they fit. `shed` drops the spread to make one fit."""
+        shapes = sorted(dict.fromkeys(plan.shape for plan in plans), key=self.lattice.cells, reverse=True)
+        cuboids = {}
+        for position, shape in enumerate(shapes):
+            table = self._table(shape, shapes[position + 1 :])
+            for plan in plans:
+                if plan.shape == shape and table is None:
+                    self.chooser.sizes[plan] = self.room + 1
+                elif plan.shape == shape and table is not None:
+                    cuboids[plan] = encode(shape, table if plan.spread else _without_spread(table), plan.lead)
+                    self.chooser.sizes[plan] = cuboids[plan].nbytes
+        for plan in plans:
+            cuboid = cuboids.get(plan)
+            if cuboid is not None and shed and cuboid.nbytes > self.room:
+                plan, cuboid = plan._replace(spread=False), _shed(cuboid)
+                self.chooser.sizes[plan] = cuboid.nbytes
+            if cuboid is not None and cuboid.nbytes <= self.room:
+                self.built[plan] = cuboid
+                self.room -= cuboid.nbytes
+
+    def _table(self, shape: Shape, coming: Sequence[Shape]) -> Table | None:
+        """The shape's cells, unless they turn out to be far too many."""
+        lattice = self.lattice
+        if shape == lattice.top:
+            whole = self._cube.take(slice(None))
+            return Table(whole.bins, {stat: whole.values[stat] for stat in stats_of(whole.measures)})
+        if not self._parents(shape):
+            # A pass over the cube is dear: make it for a shape from which several of those to come can be made too.
+            step, largest = shape, min(_LARGEST_STEP, len(self._cube) // 8)
+            for other in coming:
+                if not self._parents(other) and lattice.cells(joined := lattice.join(step, other)) <= largest:
+                    step = joined
+            if step != shape:
+                self._keep(step, _roll_up(_pieces(self._cube), lattice.top, step, 4 * largest))
+        parent = min(self._parents(shape), key=lattice.cells, default=None)
+        pieces = _pieces(self._cube) if parent is None else [self._tables[parent]]
+        return self._keep(shape, _roll_up(pieces, parent or lattice.top, shape, max(self.room // 2, SMALL)))
+
+    def _parents(self, shape: Shape) -> list[Shape]:
+        return [each for each in self._tables if self.lattice.covers(each, shape)]
+
+    def _keep(self, shape: Shape, table: Table | None) -> Table | None:
+        if table is not None:
+            self.lattice.known[shape] = table.cells
+            self._tables[shape] = table
+            while sum(each.cells for each in self._tables.values()) > _KEPT_CELLS:
+                del self._tables[max(self._tables, key=self.lattice.cells)]
+        return table
+
+
+def _pieces(cube: Cube) -> Iterator[Table]:
+    for piece in cube.slices():
+        yield Table(piece.bins, {stat: piece.values[stat] for stat in stats_of(cube.measures)})
+
+
+def _roll_up(pieces: Iterable[Table], fine: Shape, coarse: Shape, most: int) -> Table | None:
+    """Tables of a fine shape as one of a coarse shape; None if that has more than `most` cells."""
+    sources = {level.dimension: (position, level) for position, level in enumerate(fine)}
+    moves = [(sources[level.dimension][0], narrow(sources[level.dimension][1].pick(level.ids))) for level in coarse]
+    sizes = [level.size for level in coarse]
+    tables: list[Table] = []
+    for piece in pieces:
+        tables.append(_merged([Table([move.take(piece.keys[each]) for each, move in moves], piece.values)], sizes))
+        if sum(table.cells for table in tables[1:]) > max(2 * tables[0].cells, _LARGEST_STEP):
+            tables = [_merged(tables, sizes)]
+        if tables[0].cells > most:
+            return None
+    table = tables[0] if len(tables) == 1 else _merged(tables, sizes)
+    return table if table.cells <= most else None
+
+
+def _merged(tables: Sequence[Table], sizes: Sequence[int]) -> Table:
+    table = merge_cells(tables[0] if len(tables) == 1 else concatenate(tables), sizes)
+    # A COUNT that is the ROWS stays so, and is not merged twice.
+    narrowed: dict[int, Array] = {id(column): narrow(column) for column in table.values.values()}
+    return Table([narrow(key) for key in table.keys], {stat: narrowed[id(each)] for stat, each in table.values.items()})
+
+
+def _without_spread(table: Table) -> Table:
+    return Table(table.keys, {stat: column for stat, column in table.values.items() if stat.op not in SPREAD})
+
+
+def _shed(cuboid: Cuboid) -> Cuboid:
+    return replace(cuboid, values={stat: values for stat, values in cuboid.values.items() if stat.op not in SPREAD})
+
+
+def extend_rollups(rollups: Rollups, cube: Cube, max_bytes: int, workload: Sequence[Request] = ()) -> Rollups:
+    """Exact rollups of the old rows and a cube of new ones, which was read with `like=rollups.dimensions`.
+
+    The result's `dimensions` are those that `align(rollups.dimensions, cube.dimensions)` merges, and its `measures`
+    those of `merge_measures`. Where the old rollups hold the whole cube, they are chosen afresh. Otherwise each
+    grows, and the least useful are dropped to stay within `max_bytes`.
+    """
+    alignments = align(rollups.dimensions, cube.dimensions)
+    dimensions = [each.merged for each in alignments]
+    measures = merge_measures(rollups.measures, cube.measures) if len(cube) else rollups.measures
+    for cuboid in rollups.cuboids:
+        has_all_bins = sum(level.is_bins for level in cuboid.levels.values()) == len(dimensions)
+        if has_all_bins and list(cuboid.values) == stats_of(rollups.measures):
+            table = cuboid.table()
+            old = Cube(rollups.dimensions, rollups.measures, tuple(table.keys), table.values)
+            return build_rollups(merge_cubes([old, cube]), max_bytes, workload)
+
+    names = dict.fromkeys((each.dimension, each.name) for cuboid in rollups.cuboids for each in cuboid.levels.values())
+    levels = {(position, name): make_level(position, dimensions[position], name) for position, name in names}
+    cuboids, room = [], max_bytes
+    for cuboid in rollups.cuboids:
+        shape = tuple(levels[level.dimension, level.name] for level in cuboid.levels.values())
+        table = cuboid.table()
+        keys = [
+            level.ids[alignments[level.dimension].old.bins[before.first]][key]
+            for level, before, key in zip(shape, cuboid.levels.values(), table.keys, strict=True)
+        ]
+        table = Table(keys, convert(table.values, rollups.measures, measures))
+        for piece in cube.slices():
+            keys = [level.ids[alignments[level.dimension].new.bins][piece.bins[level.dimension]] for level in shape]
+            added = Table(keys, convert({stat: piece.values[stat] for stat in table.values}, cube.measures, measures))
+            table = _merged([table, added], [level.size for level in shape])
+            if table.cells > max(room, SMALL):
+                break
+        else:
+            grown = encode(shape, table, _lead(cuboid, shape))
+            grown = grown if grown.nbytes <= room else _shed(grown)
+            if grown.nbytes <= room:
+                cuboids.append(grown)
+                room -= grown.nbytes
+    return Rollups(dimensions, measures, cuboids)
+
+
+def _lead(cuboid: Cuboid, shape: Sequence[Level]) -> int:
+    if cuboid.offsets is None:
+        return max(shape, key=lambda level: level.size).dimension
+    return cuboid.keys[0].levels[0].dimension
