@@ -1,0 +1,79 @@
+"""Margins and error bounds: a small model foresees an answer's error, and conformal quantiles correct it."""
+
+import math
+from bisect import bisect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nc_accel.engines.difficulty import Profile
+from nc_accel.engines.estimate import Estimate
+from nc_accel.engines.network import Json, Tensors
+from nc_accel.engines.request import ROWS, Op, Request
+from nc_accel.template.bins import Dimension, Measure
+
+LEAST_ERROR = 1e-5
+GREATEST_ERROR = 100.0
+"""Errors are learned between these two. A bound that reaches the greatest is infinite."""
+UNKNOWN = 1e9
+"""Stands for an infinite logarithm, which JSON cannot hold."""
+
+
+def foresee(layers: Sequence[tuple[Any, Any]], features: Any) -> Any:
+    """[..., 2] The logarithms of the error over the first feature's, and of the margin over the noise.
+
+    For NumPy arrays and torch tensors alike.
+    """
+    for weights, biases in layers[:-1]:
+        features = features @ weights + biases
+        features = features * (features > 0)
+    weights, biases = layers[-1]
+    return features @ weights + biases
+
+
+class Calibration:
+    """The tensors are the profile's, `layer.{i}` and `bias.{i}`, and `low` and `high`: the features' known range.
+
+    `meta["corrections"]` is [stats][bound, margin], each the `edges` that sort foreseen logarithms into classes and the
+    `shifts` to add in each class. `meta["joint"]` is [claims - 1][bound, margin]: the further shift with which that many
+    claims hold at once.
+    """
+
+    def __init__(
+        self, meta: Json, tensors: Tensors, dimensions: Sequence[Dimension], measures: Sequence[Measure]
+    ) -> None:
+        self.meta, self.tensors = meta, tensors
+        self.profile = Profile(tensors, dimensions, measures)
+        self._layers = [(tensors[f"layer.{i}"], tensors[f"bias.{i}"]) for i in range(meta["layers"])]
+        self._corrections = dict(zip(self.profile.stats, meta["corrections"], strict=True))
+
+    def apply(self, request: Request, estimate: Estimate, claims: int) -> None:
+        """Gives the estimate a margin and a bound for each stat, such that `claims` of them hold together."""
+        described = self.profile.describe(request)
+        joint = self.meta["joint"][min(claims, len(self.meta["joint"])) - 1]
+        for stat in request.stats:
+            known = ROWS if stat.op is Op.COUNT and stat not in self._corrections else stat
+            difficulty = self.profile.assess(request, described, estimate, known)
+            features = np.array(difficulty.features, np.float32)
+            bound = multiple = math.inf
+            if self._is_familiar(features):
+                foreseen = foresee(self._layers, features).tolist()
+                foreseen[0] += difficulty.features[0]
+                bound, multiple = (
+                    _exp(value + correction["shifts"][bisect(correction["edges"], value)] + more)
+                    for value, correction, more in zip(foreseen, self._corrections[known], joint, strict=True)
+                )
+            if bound >= GREATEST_ERROR or not np.count_nonzero(estimate.shown[stat]):
+                bound = math.inf
+            estimate.bounds[stat] = max(bound, LEAST_ERROR)
+            noise = difficulty.noise
+            estimate.margins[stat] = noise * multiple if multiple < math.inf else np.where(noise > 0, math.inf, 0)
+
+    def _is_familiar(self, features: NDArray[np.float32]) -> bool:
+        return np.count_nonzero((features >= self.tensors["low"]) & (features <= self.tensors["high"])) == len(features)
+
+
+def _exp(logarithm: float) -> float:
+    return math.exp(logarithm) if logarithm < 50 else math.inf

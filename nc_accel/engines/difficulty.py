@@ -1,0 +1,128 @@
+"""What makes an answer hard for a network: the features from which its error is foreseen."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nc_accel.engines.estimate import Dense, Estimate, count_behind
+from nc_accel.engines.network import Tensors
+from nc_accel.engines.request import ROWS, Op, Request, Stat
+from nc_accel.template.bins import Dimension, Measure
+
+
+class Difficulty(NamedTuple):
+    features: list[float]
+    """The first is the logarithm of the error that chance alone would give."""
+    noise: Dense
+    """Each group's error if its rows were drawn by chance. Margins are multiples of it."""
+
+
+class Profile:
+    """A table's marginals, which put a request in proportion. The tensors are:
+
+    - `rows.{dimension}` [bins];
+    - `moments.{measure}` [3, bins]: the count, sum and sum of squares about the measure's mean, by the bins of its own
+      dimension, or in one bin where it is no dimension.
+    """
+
+    def __init__(self, tensors: Tensors, dimensions: Sequence[Dimension], measures: Sequence[Measure]) -> None:
+        self.tensors = tensors
+        self.rows = float(tensors["rows.0"].sum())
+        self.stats = [ROWS]
+        """The stats that have an error of their own."""
+        self._shares = [(tensors[f"rows.{d}"] / self.rows).astype(np.float32) for d in range(len(dimensions))]
+        self._moments = {}
+        names = [dimension.name for dimension in dimensions]
+        for m, measure in enumerate(measures):
+            name = measure.column.name
+            if measure.nullable:
+                self.stats.append(Stat(Op.COUNT, name))
+            if measure.finite:
+                self.stats += [Stat(Op.SUM, name), Stat(Op.MEAN, name)]
+                own = names.index(name) if name in names else -1
+                floor = 1e-6 * max(abs(measure.low), abs(measure.high)) or 1.0
+                self._moments[name] = own, tensors[f"moments.{m}"], floor
+        self._codes = {stat: [float(stat == other) for other in self.stats] for stat in self.stats}
+
+    def spread(self, measure: str, request: Request) -> float:
+        """A measure's standard deviation, among the values that its own filter lets pass. Never 0."""
+        own, moments, floor = self._moments[measure]
+        mask = request.masks.get(own)
+        count, total, squares = (moments.sum(1) if mask is None else moments @ mask).tolist()
+        count = max(count, 1e-9)
+        return max(math.sqrt(max(squares / count - (total / count) ** 2, 0)), floor)
+
+    def describe(self, request: Request) -> list[float]:
+        """The features that a request's stats share. Its masks are whole."""
+        features, filtered, involved = [], 0, 0
+        for d, shares in enumerate(self._shares):
+            mask, grouping = request.masks.get(d), request.groupings.get(d)
+            passing = len(shares) if mask is None else np.count_nonzero(mask)
+            if mask is None or passing == len(shares):
+                features += [0.0, 0.0, 0.0, 0.0]
+            else:
+                edges = np.count_nonzero(mask[1:] != mask[:-1])
+                share = float(mask.dot(shares))
+                features += [1.0, math.log(share + 1e-6), math.log((passing + 1) / len(shares)), math.log1p(edges)]
+                filtered += 1
+            groups = 1 if grouping is None else grouping.size
+            features += [float(groups > 1), math.log(groups)]
+            involved += groups > 1 or passing < len(shares)
+        return [*features, filtered, len(request.groupings), involved, min(involved, 2), min(involved, 3)]
+
+    def assess(self, request: Request, described: list[float], estimate: Estimate, stat: Stat) -> Difficulty:
+        behind = count_behind(stat)
+        counts = estimate.expected[behind]
+        kept = estimate.shown[behind].nonzero()[0]
+        spread = 1.0
+        if stat.measure is None or stat.op is Op.COUNT:
+            noise = np.sqrt(counts + 1)
+        else:
+            spread = self.spread(stat.measure, request)
+            sizes = np.abs(estimate.expected[Stat(Op.MEAN, stat.measure)])
+            if stat.op is Op.SUM:
+                noise = np.sqrt(counts + 1) * np.hypot(sizes, spread)
+            else:
+                # A group of a few rows may not exist at all, and is then wrong by its whole mean.
+                noise = spread / np.sqrt(counts + 0.5) + sizes * np.exp(-0.25 * np.minimum(counts, 200))
+        if estimate.possible is None:
+            candidates = len(counts)
+        else:
+            candidates = int(np.count_nonzero(estimate.possible))
+            noise *= estimate.possible
+        total = float(counts.sum())
+        if len(kept):
+            sorted_counts, sorted_noise = np.sort(counts[kept]), np.sort(noise[kept])
+            least, middle, most = sorted_counts[0], sorted_counts[len(kept) // 2], sorted_counts[-1]
+            worst, typical = sorted_noise[-1], sorted_noise[len(kept) // 2]
+            tallest = max(float(np.abs(estimate.shown[stat]).max()), 1e-3 * worst)
+            hidden = max(total - float(sorted_counts.sum()), 0)
+        else:
+            least = middle = most = 0.25
+            worst = typical = tallest = spread
+            hidden = total
+        log = math.log
+        features = [
+            log(worst / tallest),
+            log(worst / typical),
+            log(tallest / spread),
+            log(least),
+            log(middle),
+            log(most),
+            log(total + 0.01),
+            log(len(kept) + 1),
+            log(candidates - len(kept) + 1),
+            log(hidden + 1e-3),
+            float(candidates > len(kept)),
+            float(stat.op is Op.MEAN),
+            float(stat.op is Op.SUM),
+        ]
+        return Difficulty(features + self._codes[stat] + described, noise)
+
+
+def bin_ranges(dimension: Dimension) -> NDArray[np.float64]:
+    """[2, bins] The least and greatest value in each bin of a column of numbers; NaN for NULL."""
+    return np.array([[math.nan if v is None else float(v) for v in ends] for ends in (dimension.low, dimension.high)])

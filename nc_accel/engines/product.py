@@ -1,0 +1,167 @@
+"""The product network: count(q) = sum over components r of weight[r] * product over axes a of (mask_a @ factor_a[:, r]).
+
+A measure's COUNT and SUM are sums of terms. A term is the same network with the factors of an axis or two scaled,
+by the share of rows that have a value and by their mean.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nc_accel.engines.embedding import MAX_ELEMENTS, Array, Embedding, Slices, embed
+from nc_accel.engines.network import Json, Tensors
+from nc_accel.engines.request import ROWS, Op, Request, Stat, Unanswerable
+from nc_accel.template.bins import Dimension, Measure
+
+FACTOR_UNIT = 2.0**15
+"""Factors, at most 1, are stored times this, to use the whole range of float16."""
+
+
+@dataclass(frozen=True)
+class _Term:
+    embeddings: tuple[Embedding, ...]
+    """[dimensions]"""
+    unit: float = 1.0
+
+
+class ProductNetwork:
+    """Axes are numbered through all dimensions, and `m` is a measure's position. The tensors are:
+
+    - `weights` [rank], `factor.{axis}` [positions, rank] and `shares.{dimension}` [bins];
+    - `filled.{m}.{axis}` [positions, rank], on one axis of a nullable measure: the share of rows with a value;
+    - `mean.{m}.{axis}` [positions] and `offset.{m}.{axis}` [positions, rank], on a few axes: all of them add up to
+      the measure's mean, in `meta["units"][m]`.
+    """
+
+    kind: ClassVar[str] = "product"
+
+    def __init__(
+        self,
+        meta: Json,
+        tensors: Tensors,
+        dimensions: Sequence[Dimension],
+        measures: Sequence[Measure],
+        device: str | None = None,
+    ) -> None:
+        self._meta, self._tensors, self._dimensions, self._measures = meta, tensors, dimensions, measures
+        self._device = device
+        self._owners = [d for d, dimension in enumerate(dimensions) for _ in dimension.axes]
+        self._weights = self._put(tensors["weights"])
+        self._plain = tuple(self._embed(d, {}) for d in range(len(dimensions)))
+        self._terms: dict[Stat, list[_Term]] = {ROWS: [_Term(self._plain)]}
+        for m, measure in enumerate(measures):
+            filled = self._by_axis(f"filled.{m}")
+            if filled:
+                self._terms[Stat(Op.COUNT, measure.column.name)] = [self._term(filled, 1.0)]
+            means, offsets = self._by_axis(f"mean.{m}"), self._by_axis(f"offset.{m}")
+            if means:
+                self._terms[Stat(Op.SUM, measure.column.name)] = [
+                    self._term(filled | {a: filled.get(a, 1) * (means[a][:, None] + offsets[a])}, meta["units"][m])
+                    for a in means
+                ]
+
+    @property
+    def rank(self) -> int:
+        return len(self._weights)
+
+    def predict(self, request: Request) -> Mapping[Stat, NDArray[np.floating[Any]]]:
+        embedded: dict[Embedding, Any] = {}  # Terms share most of their dimensions.
+        rows = self._evaluate(self._terms[ROWS][0], request, embedded)
+        prediction = {ROWS: rows}
+        for name in {stat.measure for stat in request.stats} - {None}:
+            prediction[Stat(Op.COUNT, name)] = rows
+            for stat in (Stat(Op.COUNT, name), Stat(Op.SUM, name)):
+                if stat in self._terms:
+                    first, *others = (self._evaluate(t, request, embedded) * t.unit for t in self._terms[stat])
+                    prediction[stat] = sum(others, first)
+        return prediction
+
+    def to(self, device: str) -> Self:
+        return type(self)(self._meta, self._tensors, self._dimensions, self._measures, device)
+
+    def dump(self) -> tuple[Json, Tensors]:
+        return self._meta, self._tensors
+
+    @classmethod
+    def load(cls, meta: Json, tensors: Tensors, dimensions: Sequence[Dimension], measures: Sequence[Measure]) -> Self:
+        return cls(meta, tensors, dimensions, measures)
+
+    def _evaluate(self, term: _Term, request: Request, embedded: dict[Embedding, Any]) -> NDArray[np.float64]:
+        pooled, grouped, shape = self._weights, [], []
+        for d, embedding in enumerate(term.embeddings):
+            mask, grouping = request.masks.get(d), request.groupings.get(d)
+            part = embedded.get(embedding)
+            if part is None:
+                if grouping is not None:
+                    part = embedding.group(mask, grouping)
+                else:
+                    part = embedding.total if mask is None else embedding.filter(mask)
+                embedded[embedding] = part
+            if grouping is None:
+                pooled = pooled * part
+            else:
+                grouped.append(part)
+                shape.append(grouping.size)
+        if not grouped:
+            return np.array(float(pooled.sum()))
+        if len(grouped) == 1:
+            return _add_up(grouped[0].groups, self._get(grouped[0].vectors @ pooled), shape[0])
+        return self._cross(pooled, grouped, shape)
+
+    def _cross(self, pooled: Array, grouped: list[Slices], shape: list[int]) -> NDArray[np.float64]:
+        """Every combination of several dimensions' groups. The longest joins last, in a matrix product."""
+        parts = []
+        for i, (slices, size) in enumerate(zip(grouped, shape, strict=True)):
+            vectors, groups = self._merge(slices, size)
+            parts.append((vectors, groups.astype(np.intp) * math.prod(shape[i + 1 :])))
+        *shorter, (longest, last_places) = sorted(parts, key=lambda part: len(part[1]))
+        if math.prod(len(places) for _, places in shorter) * max(self.rank, len(longest)) > MAX_ELEMENTS:
+            raise Unanswerable("it has too many groups for the network")
+        product, places = pooled[None], np.zeros(1, np.intp)
+        for vectors, offsets in shorter:
+            product = (product[:, None] * vectors).reshape(-1, self.rank)
+            places = (places[:, None] + offsets).ravel()
+        values = self._get(product @ longest.T).ravel()
+        return _add_up((places[:, None] + last_places).ravel(), values, math.prod(shape)).reshape(shape)
+
+    def _merge(self, slices: Slices, size: int) -> Slices:
+        """One slice for each group, where that saves work."""
+        if size > 64 or len(slices.groups) < 2 * size:
+            return slices
+        groups = np.arange(size)
+        return Slices(self._put((groups[:, None] == slices.groups).astype(np.float32)) @ slices.vectors, groups)
+
+    def _by_axis(self, prefix: str) -> dict[int, NDArray[np.float32]]:
+        names = {a: f"{prefix}.{a}" for a in range(len(self._owners))}
+        return {a: self._tensors[name].astype(np.float32) for a, name in names.items() if name in self._tensors}
+
+    def _term(self, scales: Mapping[int, NDArray[np.float32]], unit: float) -> _Term:
+        scaled = {self._owners[a] for a in scales}
+        return _Term(tuple(self._embed(d, scales) if d in scaled else e for d, e in enumerate(self._plain)), unit)
+
+    def _embed(self, d: int, scales: Mapping[int, NDArray[np.float32]]) -> Embedding:
+        factors = [
+            self._tensors[f"factor.{a}"].astype(np.float32) / FACTOR_UNIT * scales.get(a, 1)
+            for a, owner in enumerate(self._owners)
+            if owner == d
+        ]
+        return embed(self._dimensions[d], factors, self._tensors[f"shares.{d}"], self._put)
+
+    def _put(self, array: NDArray[Any]) -> Array:
+        if self._device is None:
+            return array
+        import torch
+
+        return torch.tensor(array, device=self._device)
+
+    def _get(self, array: Array) -> NDArray[np.float32]:
+        return array if self._device is None else array.cpu().numpy()
+
+
+def _add_up(places: NDArray[Any], values: NDArray[Any], size: int) -> NDArray[np.float64]:
+    # Given no values, bincount returns integers.
+    return np.bincount(places, values, size).astype(np.float64, copy=False)

@@ -1,0 +1,78 @@
+"""A finished estimator's error on fresh states, for the closing report."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from nc_accel.engines.estimate import Dense, count_behind, error_of
+from nc_accel.engines.estimator import Estimator
+from nc_accel.engines.network import Json
+from nc_accel.engines.request import Cells, Op, Request, Stat, Unanswerable
+from nc_accel.engines.rollup import Rollups
+from nc_accel.train.budget import Budget
+from nc_accel.train.calibrate import Examiner
+from nc_accel.train.cube import Cube
+from nc_accel.train.truth import label
+
+_LEAST_ROWS_FOR_MEAN = 100
+
+
+def spread_out(cells: Cells, request: Request, stat: Stat) -> Dense:
+    """A stat's values over every combination of groups, 0 where there is no cell."""
+    places = np.zeros(len(cells), np.intp)
+    for d in sorted(request.groupings):
+        places = places * request.groupings[d].size + cells.groups[d]
+    dense = np.zeros(math.prod(grouping.size for grouping in request.groupings.values()))
+    dense[places] = cells.values[stat]
+    return dense
+
+
+def relative_absolute_error(shown: Dense, truth: Dense) -> float | None:
+    """The paper's RAE. None where the truth does not vary."""
+    variation = float(np.abs(truth - truth.mean()).sum()) if len(truth) else 0.0
+    return float(np.abs(shown - truth).sum()) / variation if variation > 0 else None
+
+
+def aggregate_name(stat: Stat) -> str:
+    return "count(*)" if stat.measure is None else f"{'avg' if stat.op is Op.MEAN else stat.op.value}({stat.measure})"
+
+
+def assess(estimator: Estimator, cube: Cube, rollups: Rollups, examiner: Examiner, budget: Budget) -> Json:
+    """Each aggregate of each state is one answer. Those that a rollup proves empty are left out."""
+    pairs: dict[Stat, list[tuple[Dense, Dense]]] = defaultdict(list)
+    errors, bounds, states = [], [], 0
+    for _ in budget.steps("checking", least=20, most=1500):
+        request = examiner.draw()
+        truth = label(cube, request, rollups)
+        states += 1
+        for stat in request.stats:
+            try:
+                cells = estimator.answer(Request(request.masks, request.groupings, (stat,)), rollups)
+            except Unanswerable:
+                continue
+            if cells.bounds[stat] == 0 and not len(cells):
+                continue
+            shown = spread_out(cells, request, stat)
+            errors.append(error_of(shown, truth[stat]))
+            bounds.append(cells.bounds[stat])
+            rows = truth[count_behind(stat)]
+            judged = rows >= _LEAST_ROWS_FOR_MEAN if stat.op is Op.MEAN else (rows > 0) | (shown != 0)
+            pairs[stat].append((shown[judged], truth[stat][judged]))
+
+    def share(holds: np.ndarray) -> float | None:
+        return float(holds.mean()) if len(holds) else None
+
+    error, bound = np.array(errors), np.array(bounds)
+    return {
+        "held_out_states": states,
+        "rae": {
+            aggregate_name(stat): relative_absolute_error(*(np.concatenate(side) for side in zip(*both, strict=True)))
+            for stat, both in pairs.items()
+        },
+        "coverage": share(error <= bound),
+        "within_2_percent": share(error <= 0.02),
+        "within_5_percent": share(error <= 0.05),
+        "answered_at_2_percent": share(bound <= 0.02),
+        "answered_at_5_percent": share(bound <= 0.05),
+    }

@@ -1,0 +1,221 @@
+"""Calibrates any network on states that it has not seen.
+
+One part of the states teaches a small model to foresee errors. A second part corrects it: within each stat and each
+class of foreseen error, by the conformal quantile of what it missed. The last part is only measured.
+"""
+
+import math
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from nc_accel.engines.calibration import GREATEST_ERROR, LEAST_ERROR, UNKNOWN, Calibration, foresee
+from nc_accel.engines.difficulty import Profile
+from nc_accel.engines.estimate import error_of, settle
+from nc_accel.engines.estimator import MAX_GROUPS
+from nc_accel.engines.network import Json, Network, Tensors
+from nc_accel.engines.request import ROWS, Op, Request, Stat, Unanswerable
+from nc_accel.engines.rollup import Rollups
+from nc_accel.engines.splits import inner_and_outer
+from nc_accel.train.adam import Adam
+from nc_accel.train.budget import Budget
+from nc_accel.train.cube import Cube
+from nc_accel.train.states import StateSampler
+from nc_accel.train.truth import chunks, label, marginal, unit_of
+
+MISS_RATE = 0.025
+"""Half of the 5% that is promised. The rest allows for queries that are mixed otherwise than the states."""
+JOINT_MISS_RATE = 0.04
+"""Shared among the claims of an answer that makes several."""
+_CLASS_SIZE = 400
+_WIDTH = 48
+
+
+@dataclass(frozen=True)
+class Trials:
+    """How the network fared: one trial for each stat of each state."""
+
+    features: NDArray[np.float32]
+    """[trials, features]"""
+    outcomes: NDArray[np.float64]
+    """[trials, 2] The logarithms of the error, and of the largest error over its group's noise."""
+    stats: NDArray[np.intp]
+    """[trials] Into the profile's stats."""
+    states: NDArray[np.intp]
+    """[trials] The state's number."""
+
+    def where(self, chosen: NDArray[np.bool_]) -> "Trials":
+        return Trials(self.features[chosen], self.outcomes[chosen], self.stats[chosen], self.states[chosen])
+
+
+def profile_of(cube: Cube) -> Profile:
+    tensors: Tensors = {f"rows.{d}": marginal(cube, d) for d in range(len(cube.dimensions))}
+    names = [dimension.name for dimension in cube.dimensions]
+    for m, measure in enumerate(cube.measures):
+        if measure.finite:
+            name = measure.column.name
+            tensors[f"moments.{m}"] = _moments(cube, m, names.index(name) if name in names else None)
+    return Profile(tensors, cube.dimensions, cube.measures)
+
+
+def _moments(cube: Cube, m: int, own: int | None) -> NDArray[np.float64]:
+    """[3, bins] The count, sum and sum of squares of a measure's deviations from its mean."""
+    measure = cube.measures[m]
+    stats = [Stat(op, measure.column.name) for op in (Op.COUNT, Op.SUM, Op.SQUARES)]
+    unit = unit_of(cube, stats[1])
+    centre = marginal(cube, 0, stats[1]).sum() / max(marginal(cube, 0, stats[0]).sum(), 1)
+    moments = np.zeros((3, 1 if own is None else cube.dimensions[own].size))
+    for chunk in chunks(cube):
+        count, total, squares = (cube.values[stat][chunk].astype(np.float64) for stat in stats)
+        mean = total / np.maximum(count, 1)
+        if measure.scale is not None:
+            squares = np.maximum(squares - total * mean, 0)
+        deviation = mean * unit - centre
+        for row, values in enumerate((count, count * deviation, squares * unit**2 + count * deviation**2)):
+            moments[row] += (
+                values.sum() if own is None else np.bincount(cube.bins[own][chunk], values, moments.shape[1])
+            )
+    return moments
+
+
+class Examiner:
+    """Draws fresh states, each with the stats of one measure."""
+
+    def __init__(self, cube: Cube, profile: Profile, seed: int, workload: Sequence[Request] = ()) -> None:
+        rows = [profile.tensors[f"rows.{d}"] for d in range(len(cube.dimensions))]
+        self._sampler = StateSampler(cube.dimensions, rows, seed)
+        self._rng = random.Random(seed + 1)
+        self._workload = [r for r in workload if math.prod(g.size for g in r.groupings.values()) <= MAX_GROUPS]
+        self._rng.shuffle(self._workload)
+        names = list(dict.fromkeys(stat.measure for stat in profile.stats[1:]))
+        # Two measures cost little more to label than one.
+        pairs = [names[i : i + 2] for i in range(0, len(names), 2)] or [[]]
+        self._stats = [(ROWS, *(stat for stat in profile.stats[1:] if stat.measure in pair)) for pair in pairs]
+
+    def draw(self) -> Request:
+        stats, chance = self._rng.choice(self._stats), self._rng.random()
+        if chance < 0.15:
+            return self._rng.choice(self._sampler.paper(stats))
+        if chance < 0.35 and self._workload:
+            return replace(inner_and_outer(self._workload.pop())[1], stats=stats)
+        return self._sampler.dashboard(stats)
+
+
+def calibrate(
+    network: Network,
+    cube: Cube,
+    rollups: Rollups,
+    profile: Profile,
+    budget: Budget,
+    seed: int,
+    workload: Sequence[Request] = (),
+) -> Calibration:
+    """`workload` must be requests that the network was not trained on."""
+    examiner = Examiner(cube, profile, seed, workload)
+    trials = run_trials(network, cube, rollups, profile, examiner, budget.share(0.85))
+    return fit_calibration(trials, cube, profile, budget, seed)
+
+
+def run_trials(
+    network: Network, cube: Cube, rollups: Rollups, profile: Profile, examiner: Examiner, budget: Budget
+) -> Trials:
+    measures = {measure.column.name: measure for measure in cube.measures}
+    features, outcomes, stats, states = [], [], [], []
+    for state, _ in enumerate(budget.steps("calibrating", least=300, most=40_000)):
+        request = examiner.draw()
+        possible = rollups.possible(request)
+        if possible is not None and not possible.any():
+            continue
+        try:
+            estimate = settle(network.predict(request), None if possible is None else possible.ravel(), measures)
+        except Unanswerable:
+            continue
+        truth, described = label(cube, request, rollups), profile.describe(request)
+        for stat in request.stats:
+            difficulty = profile.assess(request, described, estimate, stat)
+            shown = estimate.shown[stat]
+            multiple = (np.abs(shown - truth[stat]) / np.maximum(difficulty.noise, 1e-300)).max()
+            features.append(np.array(difficulty.features, np.float32))
+            # An empty answer never gets a bound, so it has no say in the others'.
+            outcomes.append((error_of(shown, truth[stat]) if shown.any() else math.nan, multiple))
+            stats.append(profile.stats.index(stat))
+            states.append(state)
+    logarithms = np.log(np.clip(np.reshape(outcomes, (-1, 2)), (LEAST_ERROR, 1e-3), (GREATEST_ERROR, 1e12)))
+    return Trials(np.array(features), logarithms, np.array(stats, np.intp), np.array(states, np.intp))
+
+
+def fit_calibration(trials: Trials, cube: Cube, profile: Profile, budget: Budget, seed: int) -> Calibration:
+    tensors = dict(profile.tensors)
+    teaching = trials.states % 5 < 3
+    if teaching.all() or not teaching.any():
+        # No feature lies in an empty range, so every bound is infinite.
+        tensors |= {"low": np.ones(1, np.float32), "high": np.zeros(1, np.float32)}
+        meta: Json = {"layers": 0, "corrections": [[]] * len(profile.stats), "joint": [[0, 0]], "states": 0}
+        return Calibration(meta, tensors, cube.dimensions, cube.measures)
+    layers = _teach(trials.where(teaching), budget, seed)
+    for i, (weights, biases) in enumerate(layers):
+        tensors[f"layer.{i}"], tensors[f"bias.{i}"] = weights, biases
+    low, high = trials.features.min(0), trials.features.max(0)
+    tensors["low"], tensors["high"] = low - 0.2 * (high - low) - 1e-3, high + 0.2 * (high - low) + 1e-3
+
+    unseen = trials.where(~teaching)
+    foreseen = foresee(layers, unseen.features).astype(np.float64)
+    foreseen[:, 0] += unseen.features[:, 0]
+    missed = unseen.outcomes - foreseen
+    corrections = []
+    for s in range(len(profile.stats)):
+        own = unseen.stats == s
+        corrections.append([_correct(foreseen[own, k], missed[own, k]) for k in range(2)])
+        for k, correction in enumerate(corrections[-1]):
+            missed[own, k] -= np.array(correction["shifts"])[np.searchsorted(correction["edges"], foreseen[own, k])]
+    rates = [MISS_RATE] + [JOINT_MISS_RATE / claims for claims in range(2, 33)]
+    joint = [[0.0, 0.0]] + [[max(_quantile(missed[:, k], rate), 0.0) for k in range(2)] for rate in rates[1:]]
+    meta = {"layers": len(layers), "corrections": corrections, "joint": joint, "states": len(set(trials.states))}
+    return Calibration(meta, tensors, cube.dimensions, cube.measures)
+
+
+def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
+    """Fits a high quantile of the outcomes, and returns layers that take the features as they are."""
+    generator = torch.Generator().manual_seed(seed)
+    centre, spread = trials.features.mean(0), np.maximum(trials.features.std(0), 0.3)
+    features = torch.from_numpy((trials.features - centre) / spread)
+    targets = torch.from_numpy(trials.outcomes).float()
+    targets[:, 0] -= torch.from_numpy(trials.features[:, 0])
+    known, targets = ~targets.isnan(), targets.nan_to_num()
+    layers = [
+        (torch.randn(inputs, outputs, generator=generator) * inputs**-0.5, torch.zeros(outputs))
+        for inputs, outputs in pairwise((features.shape[1], _WIDTH, _WIDTH, 2))
+    ]
+    layers[-1] = (layers[-1][0] * 0, targets.quantile(0.9, dim=0))
+    adam = Adam([tensor.requires_grad_() for layer in layers for tensor in layer])
+    for done in budget.steps("calibrating", least=40, most=min(max(len(features) // 12, 60), 3000)):
+        batch = torch.randint(len(features), (256,), generator=generator)
+        missed = (targets[batch] - foresee(layers, features[batch])) * known[batch]
+        adam.step(torch.maximum(0.92 * missed, -0.08 * missed).mean(), 0.01 * (1 - done), shrink=0.3)
+    (weights, biases), *others = [(w.detach().numpy(), b.detach().numpy()) for w, b in layers]
+    return [(weights / spread[:, None], biases - (centre / spread) @ weights), *others]
+
+
+def _correct(foreseen: NDArray[np.float64], missed: NDArray[np.float64]) -> Json:
+    """Mondrian conformal prediction, so that the bounds also hold among the answers that any `max_error` admits."""
+    foreseen, missed = foreseen[~np.isnan(missed)], missed[~np.isnan(missed)]
+    classes = min(len(foreseen) // _CLASS_SIZE, 8)
+    edges = np.unique(np.quantile(foreseen, np.arange(1, classes) / classes)) if classes > 1 else np.empty(0)
+    members = np.searchsorted(edges, foreseen, side="right")
+    return {
+        "edges": edges.tolist(),
+        "shifts": [_quantile(missed[members == c], MISS_RATE) for c in range(len(edges) + 1)],
+    }
+
+
+def _quantile(scores: NDArray[Any], miss_rate: float) -> float:
+    """What a fresh score exceeds at no more than that rate. Too few scores promise nothing."""
+    scores = np.sort(scores[~np.isnan(scores)])
+    rank = math.ceil((len(scores) + 1) * (1 - miss_rate))
+    return float(scores[rank - 1]) + 1e-4 if rank <= len(scores) else UNKNOWN

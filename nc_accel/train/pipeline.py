@@ -1,0 +1,123 @@
+"""From a cube to a model: rollups, a network, and its calibration, within one time budget."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+
+import torch
+
+from nc_accel.engines.difficulty import Profile
+from nc_accel.engines.estimator import Estimator
+from nc_accel.engines.model import Model
+from nc_accel.engines.network import Json, Network
+from nc_accel.engines.request import Request
+from nc_accel.engines.rollup import Rollups
+from nc_accel.errors import NcAccelError
+from nc_accel.template.source import Source
+from nc_accel.template.spec import Template
+from nc_accel.train.assess import assess
+from nc_accel.train.budget import Budget, Progress
+from nc_accel.train.calibrate import Examiner, calibrate, profile_of
+from nc_accel.train.cube import Cube
+from nc_accel.train.fit_product import fit_product
+from nc_accel.train.rollups import build_rollups
+
+Fitter = Callable[[Template, Cube, Profile, Budget, int, str, Sequence[Request]], Network]
+"""Takes a seed and a device after the budget, and then the workload."""
+
+FITTERS: dict[str, Fitter] = {"product": fit_product}
+
+
+def fit_model(
+    template: Template,
+    source: Source,
+    cube: Cube,
+    trained_at: datetime,
+    *,
+    seconds: float | None = None,
+    device: str = "auto",
+    seed: int = 0,
+    progress: Progress | None = None,
+    workload: Sequence[Request] = (),
+) -> tuple[Model, Json]:
+    """The model and its closing report."""
+    device, budget = choose_device(device), _budget(seconds, cube, progress)
+    budget.report("building rollups")
+    rollups = build_rollups(cube, template.max_bytes, workload)
+    profile = profile_of(cube)
+    estimator, held_out = _fit_estimator(template, cube, profile, rollups, budget, seed, device, workload)
+    rows = round(profile.rows)
+    model = Model(
+        template, source, cube.dimensions, cube.measures, rows, trained_at, rollups, estimator, cube.watermark
+    )
+    return model, _report(model, cube, budget, device, progress) | held_out
+
+
+def choose_device(device: str) -> str:
+    if device not in ("auto", "cpu") and device.partition(":")[0] != "cuda":
+        raise NcAccelError(f"unknown device {device!r}; choose auto, cpu or cuda")
+    if device == "cpu" or (device == "auto" and not torch.cuda.is_available()):
+        return "cpu"
+    if not torch.cuda.is_available():
+        raise NcAccelError(f"device {device} was asked for, but torch finds no CUDA GPU; use --device cpu")
+    return "cuda" if device == "auto" else device
+
+
+def default_seconds(cells: int) -> float:
+    """2 s for a small table, 45 s for 300,000 cells, and at most 4 minutes."""
+    return min(max(45 * (cells / 300_000) ** 0.55, 2.0), 240.0)
+
+
+def _budget(seconds: float | None, cube: Cube, progress: Progress | None) -> Budget:
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise NcAccelError(f"the training time must be above 0 seconds, not {seconds}")
+    if not len(cube):
+        raise NcAccelError("there are no rows to train on")
+    return Budget.of(default_seconds(len(cube)) if seconds is None else seconds, progress)
+
+
+def _fit_estimator(
+    template: Template,
+    cube: Cube,
+    profile: Profile,
+    rollups: Rollups,
+    budget: Budget,
+    seed: int,
+    device: str,
+    workload: Sequence[Request],
+) -> tuple[Estimator, Json]:
+    seed = seed % 2**48 * 8  # Leaves room for each stage to have its own.
+    # Calibration must not see the queries that the network was trained on.
+    seen = [request for i, request in enumerate(workload) if i % 4 != 3]
+    with _without_denormals():
+        network = FITTERS[template.model](template, cube, profile, budget.share(0.76), seed, device, seen)
+    calibration = calibrate(network, cube, rollups, profile, budget.share(0.9), seed + 2, workload[3::4])
+    estimator = Estimator(network, calibration, cube.dimensions, cube.measures)
+    return estimator, assess(estimator, cube, rollups, Examiner(cube, profile, seed + 4), budget)
+
+
+@contextmanager
+def _without_denormals() -> Iterator[None]:
+    """Products of many small factors end as denormals, which are many times slower."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+def _report(model: Model, cube: Cube, budget: Budget, device: str, progress: Progress | None) -> Json:
+    if progress is not None:
+        progress("checking", 1.0)
+    return {
+        "model": model.template.model,
+        "rank": getattr(model.estimator.network, "rank", None),
+        "network_bytes": model.estimator.nbytes,
+        "rollup_bytes": model.rollups.nbytes,
+        "rows": model.rows,
+        "cells": len(cube),
+        "device": device,
+        "seconds": round(time.monotonic() - budget.start, 2),
+    }
