@@ -9,7 +9,7 @@ import psycopg
 import typer
 
 from nc_accel.catalog.connect import explain
-from nc_accel.cli import manage, register, train
+from nc_accel.cli import chart, manage, recommend, register, serve, train
 from nc_accel.cli.output import note, say
 from nc_accel.errors import NcAccelError
 
@@ -37,6 +37,9 @@ app.command("list")(manage.list_templates)
 app.command()(manage.show)
 app.command()(manage.rollback)
 app.command()(manage.drop)
+app.command()(serve.serve)
+app.command()(recommend.recommend)
+app.command()(chart.chart)
 app.command()(manage.extension)
 
 
