@@ -24,8 +24,8 @@ class Profile:
     """A table's marginals, which put a request in proportion. The tensors are:
 
     - `rows.{dimension}` [bins];
-    - `moments.{measure}` [3, bins]: the count, sum and sum of squares about the measure's mean, by the bins of its own
-      dimension, or in one bin where it is no dimension.
+    - `moments.{measure}` [3, bins]: the count, sum and sum of squares of the values scaled to run from 0 to 1, by the
+      bins of the measure's own dimension, or in one bin where it is no dimension.
     """
 
     def __init__(self, tensors: Tensors, dimensions: Sequence[Dimension], measures: Sequence[Measure]) -> None:
@@ -34,7 +34,7 @@ class Profile:
         self.stats = [ROWS]
         """The stats that have an error of their own."""
         self._shares = [(tensors[f"rows.{d}"] / self.rows).astype(np.float32) for d in range(len(dimensions))]
-        self._moments = {}
+        self._owns, self._moments = {}, {}
         names = [dimension.name for dimension in dimensions]
         for m, measure in enumerate(measures):
             name = measure.column.name
@@ -43,17 +43,17 @@ class Profile:
             if measure.finite:
                 self.stats += [Stat(Op.SUM, name), Stat(Op.MEAN, name)]
                 own = names.index(name) if name in names else -1
-                floor = 1e-6 * max(abs(measure.low), abs(measure.high)) or 1.0
-                self._moments[name] = own, tensors[f"moments.{m}"], floor
+                moments = tensors[f"moments.{m}"]
+                self._owns[name], self._moments[name] = own, (measure, moments, moments.sum(1).tolist())
         self._codes = {stat: [float(stat == other) for other in self.stats] for stat in self.stats}
 
-    def spread(self, measure: str, request: Request) -> float:
-        """A measure's standard deviation, among the values that its own filter lets pass. Never 0."""
-        own, moments, floor = self._moments[measure]
-        mask = request.masks.get(own)
-        count, total, squares = (moments.sum(1) if mask is None else moments @ mask).tolist()
-        count = max(count, 1e-9)
-        return max(math.sqrt(max(squares / count - (total / count) ** 2, 0)), floor)
+    def moments(self, name: str, mask: NDArray[np.float32] | None = None) -> tuple[float, float]:
+        """A measure's mean and its standard deviation, which is never 0, under a mask of its own dimension."""
+        measure, moments, overall = self._moments[name]
+        count, total, squares = overall if mask is None else moments.dot(mask).tolist()
+        mean, width = total / max(count, 1e-9), measure.high - measure.low
+        spread = width * math.sqrt(max(squares / max(count, 1e-9) - mean * mean, 0))
+        return measure.low + width * mean, max(spread, 1e-6 * max(-measure.low, measure.high)) or 1.0
 
     def describe(self, request: Request) -> list[float]:
         """The features that a request's stats share. Its masks are whole."""
@@ -81,7 +81,7 @@ class Profile:
         if stat.measure is None or stat.op is Op.COUNT:
             noise = np.sqrt(counts + 1)
         else:
-            spread = self.spread(stat.measure, request)
+            spread = self.moments(stat.measure, request.masks.get(self._owns[stat.measure]))[1]
             sizes = np.abs(estimate.expected[Stat(Op.MEAN, stat.measure)])
             if stat.op is Op.SUM:
                 noise = np.sqrt(counts + 1) * np.hypot(sizes, spread)

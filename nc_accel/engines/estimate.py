@@ -1,5 +1,6 @@
 """A network's prediction made fit to show: vetoed, rounded and clipped."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nc_accel.engines.request import ROWS, Op, Stat
+from nc_accel.engines.request import ROWS, Cells, Op, Request, Stat
 from nc_accel.template.bins import Measure
 
 Dense = NDArray[np.float64]
@@ -36,22 +37,40 @@ def settle(
         total = rows.sum()
         rows *= possible
         rows *= total / max(rows.sum(), 1e-30)
-    estimate = Estimate({ROWS: rows}, {ROWS: np.rint(rows)}, possible)
-    for stat in prediction:
+    expected = {ROWS: rows}
+    for stat, counts in prediction.items():
         if stat.op is not Op.COUNT or stat.measure is None:
             continue
         measure = measures[stat.measure]
-        counted = np.maximum(prediction[stat].ravel(), 1e-30, dtype=np.float64)
-        count = rows * np.minimum(counted / np.maximum(predicted, 1e-30), 1) if measure.nullable else rows
-        estimate.expected[stat] = count
-        estimate.shown[stat] = whole = np.rint(count)
-        summed = prediction.get(Stat(Op.SUM, stat.measure))
-        if summed is not None:
-            mean = np.minimum(np.maximum(summed.ravel() / counted, measure.low), measure.high)
-            estimate.expected[Stat(Op.MEAN, stat.measure)] = mean
-            estimate.shown[Stat(Op.MEAN, stat.measure)] = np.where(whole > 0, mean, 0.0)
-            estimate.shown[Stat(Op.SUM, stat.measure)] = mean * whole + 0.0  # Not -0.
-    return estimate
+        counts = np.maximum(counts.ravel(), 1e-30, dtype=np.float64)
+        expected[stat] = rows * np.minimum(counts / np.maximum(predicted, 1e-30), 1) if measure.nullable else rows
+        if (sums := prediction.get(Stat(Op.SUM, stat.measure))) is not None:
+            means = np.minimum(np.maximum(sums.ravel() / counts, measure.low), measure.high)
+            expected[Stat(Op.MEAN, stat.measure)] = means
+    return Estimate(expected, round_off(expected), possible)
+
+
+def round_off(expected: Mapping[Stat, Dense]) -> dict[Stat, Dense]:
+    """Whole counts, and sums that give the means when divided by them."""
+    shown = {}
+    for stat, values in expected.items():
+        if stat.op is Op.MEAN:
+            counts = shown[Stat(Op.COUNT, stat.measure)]
+            shown[stat] = means = np.where(counts, values, 0.0)
+            shown[Stat(Op.SUM, stat.measure)] = means * counts
+        else:
+            shown[stat] = np.rint(values)
+    return shown
+
+
+def spread_out(cells: Cells, request: Request, stat: Stat) -> Dense:
+    """A stat's values over every combination of groups, 0 where there is no cell."""
+    places = np.zeros(len(cells), np.intp)
+    for d in sorted(request.groupings):
+        places = places * request.groupings[d].size + cells.groups[d]
+    dense = np.zeros(math.prod(grouping.size for grouping in request.groupings.values()))
+    dense[places] = cells.values[stat]
+    return dense
 
 
 def count_behind(stat: Stat) -> Stat:
@@ -65,6 +84,15 @@ def error_of(shown: Dense, truth: Dense) -> float:
     if worst == 0:
         return 0.0
     return worst / tallest if tallest else np.inf
+
+
+def absolute_error(estimate: Estimate, stat: Stat) -> float:
+    """The largest error of any group that the estimate's bound allows."""
+    bound = estimate.bounds[stat]
+    if bound >= 1:
+        return np.inf
+    # The bound is a share of the tallest true bar, which is at most 1 / (1 - bound) of the tallest shown.
+    return bound / (1 - bound) * float(np.abs(estimate.shown[stat]).max())
 
 
 def bound_from(worst: float, tallest: float) -> float:

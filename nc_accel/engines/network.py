@@ -14,7 +14,11 @@ Json = dict[str, Any]
 
 
 class Network(Protocol):
-    """A learned estimate of a table's cells, before rounding, vetoes and calibration."""
+    """A learned estimate of a table's cells, before rounding, vetoes and calibration.
+
+    A network that guarantees its error also has `deviations(request)`: shaped like `predict`'s result, the most by
+    which each value can be wrong, given whole masks. It is then not calibrated.
+    """
 
     kind: ClassVar[str]
     """The template's `model`."""

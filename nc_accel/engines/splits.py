@@ -4,13 +4,13 @@ The rows that pass are all those of the inner request, which leaves the split bi
 loose rows that the outer request adds.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nc_accel.engines.estimate import Dense, Estimate, bound_from, count_behind
+from nc_accel.engines.estimate import Dense, Estimate, absolute_error, bound_from, count_behind
 from nc_accel.engines.request import Op, Request, Stat
 
 
@@ -30,15 +30,17 @@ def split_values(mask: NDArray[np.float32], ranges: NDArray[np.float64]) -> floa
     return float(np.ptp(np.nan_to_num(ends))) / 2
 
 
-def widen(estimate: Estimate, inner: Estimate, outer: Estimate, spreads: Mapping[str, float]) -> None:
+def widen(
+    estimate: Estimate, inner: Estimate, outer: Estimate, stats: Sequence[Stat], spreads: Mapping[str, float]
+) -> None:
     """Gives the estimate its margins and bounds. `spreads` has each measure's standard deviation among loose rows."""
-    for stat in outer.bounds:
+    for stat in stats:
         low, high = _extremes(stat, inner, outer, spreads)
         shown = estimate.shown[stat]
         slack = np.maximum(high - shown, shown - low)
         # The network's own error comes on top, on whichever side it is greater.
         margins = np.maximum(inner.margins[stat], outer.margins[stat])
-        worst = max(_absolute_error(inner, stat), _absolute_error(outer, stat))
+        worst = max(min(absolute_error(side, stat), float(side.margins[stat].max())) for side in (inner, outer))
         estimate.margins[stat] = slack + margins
         tallest = float(np.maximum(low, -high).max()) - worst
         estimate.bounds[stat] = bound_from(float(slack.max()) + worst, tallest)
@@ -63,11 +65,3 @@ def _extremes(stat: Stat, inner: Estimate, outer: Estimate, spreads: Mapping[str
     unsure, absent = inner.shown[count] == 0, outer.shown[count] == 0
     low, high = np.where(unsure, np.minimum(low, 0), low), np.where(unsure, np.maximum(high, 0), high)
     return np.where(absent, 0, low), np.where(absent, 0, high)
-
-
-def _absolute_error(estimate: Estimate, stat: Stat) -> float:
-    bound = estimate.bounds[stat]
-    if bound >= 1:
-        return np.inf
-    # The bound is a share of the tallest true bar, which is at most 1 / (1 - bound) of the tallest shown.
-    return bound / (1 - bound) * float(np.abs(estimate.shown[stat]).max())

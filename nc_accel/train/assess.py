@@ -1,31 +1,18 @@
 """A finished estimator's error on fresh states, for the closing report."""
 
-import math
 from collections import defaultdict
 
 import numpy as np
 
-from nc_accel.engines.estimate import Dense, count_behind, error_of
+from nc_accel.engines.estimate import Dense, count_behind, error_of, spread_out
 from nc_accel.engines.estimator import Estimator
 from nc_accel.engines.network import Json
-from nc_accel.engines.request import Cells, Op, Request, Stat, Unanswerable
+from nc_accel.engines.request import Op, Request, Stat, Unanswerable
 from nc_accel.engines.rollup import Rollups
 from nc_accel.train.budget import Budget
-from nc_accel.train.calibrate import Examiner
-from nc_accel.train.cube import Cube
-from nc_accel.train.truth import label
+from nc_accel.train.examiner import Examiner
 
 _LEAST_ROWS_FOR_MEAN = 100
-
-
-def spread_out(cells: Cells, request: Request, stat: Stat) -> Dense:
-    """A stat's values over every combination of groups, 0 where there is no cell."""
-    places = np.zeros(len(cells), np.intp)
-    for d in sorted(request.groupings):
-        places = places * request.groupings[d].size + cells.groups[d]
-    dense = np.zeros(math.prod(grouping.size for grouping in request.groupings.values()))
-    dense[places] = cells.values[stat]
-    return dense
 
 
 def relative_absolute_error(shown: Dense, truth: Dense) -> float | None:
@@ -38,13 +25,11 @@ def aggregate_name(stat: Stat) -> str:
     return "count(*)" if stat.measure is None else f"{'avg' if stat.op is Op.MEAN else stat.op.value}({stat.measure})"
 
 
-def assess(estimator: Estimator, cube: Cube, rollups: Rollups, examiner: Examiner, budget: Budget) -> Json:
+def assess(estimator: Estimator, rollups: Rollups, examiner: Examiner, budget: Budget) -> Json:
     """Each aggregate of each state is one answer. Those that a rollup proves empty are left out."""
     pairs: dict[Stat, list[tuple[Dense, Dense]]] = defaultdict(list)
     errors, bounds, states = [], [], 0
-    for _ in budget.steps("checking", least=20, most=1500):
-        request = examiner.draw()
-        truth = label(cube, request, rollups)
+    for request, truth in examiner.draw(budget, "checking", least=64, most=1500):
         states += 1
         for stat in request.stats:
             try:

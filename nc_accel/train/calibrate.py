@@ -5,9 +5,8 @@ class of foreseen error, by the conformal quantile of what it missed. The last p
 """
 
 import math
-import random
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -18,16 +17,13 @@ from numpy.typing import NDArray
 from nc_accel.engines.calibration import GREATEST_ERROR, LEAST_ERROR, UNKNOWN, Calibration, foresee
 from nc_accel.engines.difficulty import Profile
 from nc_accel.engines.estimate import error_of, settle
-from nc_accel.engines.estimator import MAX_GROUPS
-from nc_accel.engines.network import Json, Network, Tensors
-from nc_accel.engines.request import ROWS, Op, Request, Stat, Unanswerable
+from nc_accel.engines.network import Json, Network
+from nc_accel.engines.request import Request, Unanswerable
 from nc_accel.engines.rollup import Rollups
-from nc_accel.engines.splits import inner_and_outer
 from nc_accel.train.adam import Adam
 from nc_accel.train.budget import Budget
 from nc_accel.train.cube import Cube
-from nc_accel.train.states import StateSampler
-from nc_accel.train.truth import chunks, label, marginal, unit_of
+from nc_accel.train.examiner import Examiner
 
 MISS_RATE = 0.025
 """Half of the 5% that is promised. The rest allows for queries that are mixed otherwise than the states."""
@@ -54,59 +50,6 @@ class Trials:
         return Trials(self.features[chosen], self.outcomes[chosen], self.stats[chosen], self.states[chosen])
 
 
-def profile_of(cube: Cube) -> Profile:
-    tensors: Tensors = {f"rows.{d}": marginal(cube, d) for d in range(len(cube.dimensions))}
-    names = [dimension.name for dimension in cube.dimensions]
-    for m, measure in enumerate(cube.measures):
-        if measure.finite:
-            name = measure.column.name
-            tensors[f"moments.{m}"] = _moments(cube, m, names.index(name) if name in names else None)
-    return Profile(tensors, cube.dimensions, cube.measures)
-
-
-def _moments(cube: Cube, m: int, own: int | None) -> NDArray[np.float64]:
-    """[3, bins] The count, sum and sum of squares of a measure's deviations from its mean."""
-    measure = cube.measures[m]
-    stats = [Stat(op, measure.column.name) for op in (Op.COUNT, Op.SUM, Op.SQUARES)]
-    unit = unit_of(cube, stats[1])
-    centre = marginal(cube, 0, stats[1]).sum() / max(marginal(cube, 0, stats[0]).sum(), 1)
-    moments = np.zeros((3, 1 if own is None else cube.dimensions[own].size))
-    for chunk in chunks(cube):
-        count, total, squares = (cube.values[stat][chunk].astype(np.float64) for stat in stats)
-        mean = total / np.maximum(count, 1)
-        if measure.scale is not None:
-            squares = np.maximum(squares - total * mean, 0)
-        deviation = mean * unit - centre
-        for row, values in enumerate((count, count * deviation, squares * unit**2 + count * deviation**2)):
-            moments[row] += (
-                values.sum() if own is None else np.bincount(cube.bins[own][chunk], values, moments.shape[1])
-            )
-    return moments
-
-
-class Examiner:
-    """Draws fresh states, each with the stats of one measure."""
-
-    def __init__(self, cube: Cube, profile: Profile, seed: int, workload: Sequence[Request] = ()) -> None:
-        rows = [profile.tensors[f"rows.{d}"] for d in range(len(cube.dimensions))]
-        self._sampler = StateSampler(cube.dimensions, rows, seed)
-        self._rng = random.Random(seed + 1)
-        self._workload = [r for r in workload if math.prod(g.size for g in r.groupings.values()) <= MAX_GROUPS]
-        self._rng.shuffle(self._workload)
-        names = list(dict.fromkeys(stat.measure for stat in profile.stats[1:]))
-        # Two measures cost little more to label than one.
-        pairs = [names[i : i + 2] for i in range(0, len(names), 2)] or [[]]
-        self._stats = [(ROWS, *(stat for stat in profile.stats[1:] if stat.measure in pair)) for pair in pairs]
-
-    def draw(self) -> Request:
-        stats, chance = self._rng.choice(self._stats), self._rng.random()
-        if chance < 0.15:
-            return self._rng.choice(self._sampler.paper(stats))
-        if chance < 0.35 and self._workload:
-            return replace(inner_and_outer(self._workload.pop())[1], stats=stats)
-        return self._sampler.dashboard(stats)
-
-
 def calibrate(
     network: Network,
     cube: Cube,
@@ -117,8 +60,10 @@ def calibrate(
     workload: Sequence[Request] = (),
 ) -> Calibration:
     """`workload` must be requests that the network was not trained on."""
-    examiner = Examiner(cube, profile, seed, workload)
-    trials = run_trials(network, cube, rollups, profile, examiner, budget.share(0.85))
+    if hasattr(network, "deviations"):
+        return _without_bounds(cube, profile)
+    examiner = Examiner(cube, rollups, profile, seed, workload)
+    trials = run_trials(network, cube, rollups, profile, examiner, budget.share(0.88))
     return fit_calibration(trials, cube, profile, budget, seed)
 
 
@@ -127,8 +72,7 @@ def run_trials(
 ) -> Trials:
     measures = {measure.column.name: measure for measure in cube.measures}
     features, outcomes, stats, states = [], [], [], []
-    for state, _ in enumerate(budget.steps("calibrating", least=300, most=40_000)):
-        request = examiner.draw()
+    for state, (request, truth) in enumerate(examiner.draw(budget, "calibrating", least=320, most=40_000)):
         possible = rollups.possible(request)
         if possible is not None and not possible.any():
             continue
@@ -136,7 +80,7 @@ def run_trials(
             estimate = settle(network.predict(request), None if possible is None else possible.ravel(), measures)
         except Unanswerable:
             continue
-        truth, described = label(cube, request, rollups), profile.describe(request)
+        described = profile.describe(request)
         for stat in request.stats:
             difficulty = profile.assess(request, described, estimate, stat)
             shown = estimate.shown[stat]
@@ -151,13 +95,10 @@ def run_trials(
 
 
 def fit_calibration(trials: Trials, cube: Cube, profile: Profile, budget: Budget, seed: int) -> Calibration:
-    tensors = dict(profile.tensors)
     teaching = trials.states % 5 < 3
     if teaching.all() or not teaching.any():
-        # No feature lies in an empty range, so every bound is infinite.
-        tensors |= {"low": np.ones(1, np.float32), "high": np.zeros(1, np.float32)}
-        meta: Json = {"layers": 0, "corrections": [[]] * len(profile.stats), "joint": [[0, 0]], "states": 0}
-        return Calibration(meta, tensors, cube.dimensions, cube.measures)
+        return _without_bounds(cube, profile)
+    tensors = dict(profile.tensors)
     layers = _teach(trials.where(teaching), budget, seed)
     for i, (weights, biases) in enumerate(layers):
         tensors[f"layer.{i}"], tensors[f"bias.{i}"] = weights, biases
@@ -177,6 +118,13 @@ def fit_calibration(trials: Trials, cube: Cube, profile: Profile, budget: Budget
     rates = [MISS_RATE] + [JOINT_MISS_RATE / claims for claims in range(2, 33)]
     joint = [[0.0, 0.0]] + [[max(_quantile(missed[:, k], rate), 0.0) for k in range(2)] for rate in rates[1:]]
     meta = {"layers": len(layers), "corrections": corrections, "joint": joint, "states": len(set(trials.states))}
+    return Calibration(meta, tensors, cube.dimensions, cube.measures)
+
+
+def _without_bounds(cube: Cube, profile: Profile) -> Calibration:
+    """No feature lies in an empty range, so every request is unfamiliar."""
+    tensors = profile.tensors | {"low": np.ones(1, np.float32), "high": np.zeros(1, np.float32)}
+    meta = {"layers": 0, "corrections": [[]] * len(profile.stats), "joint": [[0, 0]], "states": 0}
     return Calibration(meta, tensors, cube.dimensions, cube.measures)
 
 

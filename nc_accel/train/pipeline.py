@@ -4,30 +4,40 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from nc_accel.engines.difficulty import Profile
 from nc_accel.engines.estimator import Estimator
 from nc_accel.engines.model import Model
 from nc_accel.engines.network import Json, Network
+from nc_accel.engines.period import some_bins
 from nc_accel.engines.request import Request
 from nc_accel.engines.rollup import Rollups
 from nc_accel.errors import NcAccelError
+from nc_accel.template.align import align
 from nc_accel.template.source import Source
 from nc_accel.template.spec import Template
 from nc_accel.train.assess import assess
 from nc_accel.train.budget import Budget, Progress
-from nc_accel.train.calibrate import Examiner, calibrate, profile_of
+from nc_accel.train.calibrate import calibrate
 from nc_accel.train.cube import Cube
+from nc_accel.train.examiner import Examiner
 from nc_accel.train.fit_product import fit_product
-from nc_accel.train.rollups import build_rollups
+from nc_accel.train.profile import profile_of
+from nc_accel.train.rollups import build_rollups, extend_rollups
 
 Fitter = Callable[[Template, Cube, Profile, Budget, int, str, Sequence[Request]], Network]
 """Takes a seed and a device after the budget, and then the workload."""
 
 FITTERS: dict[str, Fitter] = {"product": fit_product}
+
+MAX_PERIODS = 8
+"""Each period adds to an answer's time and to its bound."""
 
 
 def fit_model(
@@ -43,6 +53,8 @@ def fit_model(
     workload: Sequence[Request] = (),
 ) -> tuple[Model, Json]:
     """The model and its closing report."""
+    if not len(cube):
+        raise NcAccelError(f"table {template.table} is empty; load its rows before training")
     device, budget = choose_device(device), _budget(seconds, cube, progress)
     budget.report("building rollups")
     rollups = build_rollups(cube, template.max_bytes, workload)
@@ -51,6 +63,55 @@ def fit_model(
     rows = round(profile.rows)
     model = Model(
         template, source, cube.dimensions, cube.measures, rows, trained_at, rollups, estimator, cube.watermark
+    )
+    return model, _report(model, cube, budget, device, progress) | held_out
+
+
+def can_extend(model: Model) -> bool:
+    """False when a full training is due."""
+    return len(model.estimator.periods) < MAX_PERIODS
+
+
+def extend_model(
+    model: Model,
+    cube: Cube,
+    trained_at: datetime,
+    *,
+    seconds: float | None = None,
+    device: str = "auto",
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> tuple[Model, Json]:
+    """Fits a cube of appended rows alone, and adds it to the model. The report's errors are those of the new period."""
+    if not can_extend(model):
+        raise NcAccelError(f"{model.template.name} has been extended {MAX_PERIODS - 1} times; train it again in full")
+    device, budget = choose_device(device), _budget(seconds, cube, progress)
+    if not len(cube):
+        model = replace(model, trained_at=trained_at)
+        return model, _report(model, cube, budget, device, progress)
+    budget.report("building rollups")
+    rollups = extend_rollups(model.rollups, cube, model.template.max_bytes)
+    alignments = align(model.dimensions, cube.dimensions)
+    periods = [
+        replace(period, places=[each.old.bins[places] for each, places in zip(alignments, period.places, strict=True)])
+        for period in model.estimator.periods
+    ]
+
+    own, kept = _without_empty_bins(cube)
+    profile = profile_of(own)
+    # The model's rollups will veto fewer groups than this period's own would, so calibration does without.
+    no_rollups = Rollups(own.dimensions, own.measures, ())
+    added, held_out = _fit_estimator(model.template, own, profile, no_rollups, budget, seed, device, ())
+    periods.append(replace(added.periods[0], places=[x.new.bins[k] for x, k in zip(alignments, kept, strict=True)]))
+    model = replace(
+        model,
+        dimensions=rollups.dimensions,
+        measures=rollups.measures,
+        rows=model.rows + round(profile.rows),
+        trained_at=trained_at,
+        rollups=rollups,
+        estimator=Estimator(periods, rollups.dimensions, rollups.measures),
+        watermark=cube.watermark,
     )
     return model, _report(model, cube, budget, device, progress) | held_out
 
@@ -73,8 +134,6 @@ def default_seconds(cells: int) -> float:
 def _budget(seconds: float | None, cube: Cube, progress: Progress | None) -> Budget:
     if seconds is not None and not 0 < seconds < math.inf:
         raise NcAccelError(f"the training time must be above 0 seconds, not {seconds}")
-    if not len(cube):
-        raise NcAccelError("there are no rows to train on")
     return Budget.of(default_seconds(len(cube)) if seconds is None else seconds, progress)
 
 
@@ -91,11 +150,27 @@ def _fit_estimator(
     seed = seed % 2**48 * 8  # Leaves room for each stage to have its own.
     # Calibration must not see the queries that the network was trained on.
     seen = [request for i, request in enumerate(workload) if i % 4 != 3]
+    # The larger the cube, the dearer the exact labels that calibration needs.
     with _without_denormals():
-        network = FITTERS[template.model](template, cube, profile, budget.share(0.76), seed, device, seen)
+        network = FITTERS[template.model](
+            template, cube, profile, budget.share(0.76 if len(cube) < 10**7 else 0.5), seed, device, seen
+        )
     calibration = calibrate(network, cube, rollups, profile, budget.share(0.9), seed + 2, workload[3::4])
-    estimator = Estimator(network, calibration, cube.dimensions, cube.measures)
-    return estimator, assess(estimator, cube, rollups, Examiner(cube, profile, seed + 4), budget)
+    estimator = Estimator.of(network, calibration, cube.dimensions, cube.measures)
+    return estimator, assess(estimator, rollups, Examiner(cube, rollups, profile, seed + 4), budget)
+
+
+def _without_empty_bins(cube: Cube) -> tuple[Cube, list[NDArray[np.intp]]]:
+    """A cube that was read `like` a model keeps that model's bins. Also gives the places of those that are left."""
+    dimensions, columns, kept = [], [], []
+    for dimension, column in zip(cube.dimensions, cube.bins, strict=True):
+        held = np.zeros(dimension.size, bool)
+        held[column] = True
+        kept.append(np.flatnonzero(held))
+        codes = [np.unique(axis.codes[held], return_inverse=True)[1].astype(np.int32) for axis in dimension.axes]
+        dimensions.append(some_bins(dimension, kept[-1], codes))
+        columns.append(column if held.all() else (np.cumsum(held) - 1).astype(column.dtype)[column])
+    return replace(cube, dimensions=tuple(dimensions), bins=tuple(columns)), kept
 
 
 @contextmanager
@@ -113,6 +188,8 @@ def _report(model: Model, cube: Cube, budget: Budget, device: str, progress: Pro
         progress("checking", 1.0)
     return {
         "model": model.template.model,
+        "periods": len(model.estimator.periods),
+        "can_extend": can_extend(model),
         "rank": getattr(model.estimator.network, "rank", None),
         "network_bytes": model.estimator.nbytes,
         "rollup_bytes": model.rollups.nbytes,

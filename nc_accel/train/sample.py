@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nc_accel.engines.difficulty import Profile
-from nc_accel.engines.request import ROWS, Op, Request, Stat
+from nc_accel.engines.request import ROWS, Op, Stat
 from nc_accel.train.cube import Cube
-from nc_accel.train.truth import chunks, marginal, unit_of
+from nc_accel.train.truth import unit_of
 
 MAX_CELLS = 8_000_000
 
@@ -37,28 +37,25 @@ class Sample:
 def sample_of(cube: Cube, profile: Profile, seed: int, max_cells: int = MAX_CELLS) -> Sample:
     """All cells, or cells drawn by their rows and weighted so that every sum keeps its expected value."""
     rng = np.random.default_rng(seed)
-    rows = profile.rows
     stats = [ROWS, *(Stat(Op.COUNT, measure.column.name) for measure in cube.measures if measure.nullable)]
-    standards = {}
-    for name in (measure.column.name for measure in cube.measures if measure.finite):
-        spread = profile.spread(name, Request({}, {}, ()))
-        count = marginal(cube, 0, Stat(Op.COUNT, name)).sum()
-        standards[name] = float(marginal(cube, 0, Stat(Op.SUM, name)).sum() / max(count, 1)), spread
+    standards = {m.column.name: profile.moments(m.column.name) for m in cube.measures if m.finite}
     axes = [(d, axis) for d, dimension in enumerate(cube.dimensions) for axis in dimension.axes]
     codes: list[list[NDArray[np.int32]]] = [[] for _ in axes]
     values: dict[Stat, list[NDArray[np.float32]]] = {s: [] for s in (*stats, *(Stat(Op.SUM, n) for n in standards))}
-    for chunk in chunks(cube):
-        weights = cube.values[ROWS][chunk].astype(np.float64)
-        chances = np.minimum(weights * max_cells / rows, 1) if len(cube) > max_cells else np.ones(len(weights))
-        kept = np.flatnonzero(rng.random(len(chances)) < chances)
+    for piece in cube.slices():
+        chances = np.ones(len(piece))
+        if len(cube) > max_cells:
+            chances = np.minimum(piece.values[ROWS] * (max_cells / profile.rows), 1)
+            kept = np.flatnonzero(rng.random(len(piece)) < chances)
+            piece, chances = piece.take(kept), chances[kept]
         for parts, (d, axis) in zip(codes, axes, strict=True):
-            parts.append(axis.codes[cube.bins[d][chunk][kept]])
-        for stat, pieces in values.items():
-            piece = cube.values[stat][chunk][kept].astype(np.float64) * unit_of(cube, stat)
+            parts.append(axis.codes[piece.bins[d]])
+        for stat, columns in values.items():
+            column = piece.values[stat].astype(np.float64) * unit_of(cube, stat)
             if stat.op is Op.SUM and stat.measure is not None:
                 centre, spread = standards[stat.measure]
-                piece = (piece - centre * cube.values[Stat(Op.COUNT, stat.measure)][chunk][kept]) / spread
-            pieces.append((piece / chances[kept]).astype(np.float32))
+                column = (column - centre * piece.values[Stat(Op.COUNT, stat.measure)]) / spread
+            columns.append((column / chances).astype(np.float32))
     return Sample(
         [np.concatenate(parts) for parts in codes],
         [len(axis.keys) for _, axis in axes],

@@ -17,6 +17,9 @@ from nc_accel.template.source import Kind
 
 Selection = NDArray[np.bool_]
 
+MOST_GROUPS = 100_000
+"""Larger answers are slow to label and seldom asked for."""
+
 
 class Ranges(StrEnum):
     """The NeuralCubes paper's two ways to draw a range."""
@@ -154,8 +157,7 @@ class StateSampler:
             (filters,) = rng.choices((0, 1, 2, 3, 4, rng.randint(1, count)), (1, 20, 27, 25, 20, 7))
         masks = {d: self._filter(d).astype(np.float32) for d in rng.sample(range(count), min(filters, count))}
         (ways,) = rng.choices((0, 1, 2, 3), (20, 58, 19, 3))
-        # Huge answers are slow to label and seldom asked for.
-        room = 100_000 if rng.random() < 0.1 else 6000
+        room = MOST_GROUPS if rng.random() < 0.1 else 6000
         groupings = {}
         for d in rng.sample(range(count), min(ways, count)):
             grouping = self._grouping(d)

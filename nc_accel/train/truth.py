@@ -1,24 +1,21 @@
 """Exact labels for requests, from a cube of any size."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nc_accel.engines.estimate import Dense
+from nc_accel.engines.estimate import Dense, spread_out
 from nc_accel.engines.request import ROWS, Op, Request, Stat
 from nc_accel.engines.rollup import Rollups
 from nc_accel.train.cube import Cube
 
-_CHUNK = 2**18
-"""Cells read at a time, which stay in the processor's cache."""
-_SECONDS_PER_CELL = 1.5e-9
+Labels = dict[Stat, Dense]
 
-
-def chunks(cube: Cube) -> Iterator[slice]:
-    return (slice(start, start + _CHUNK) for start in range(0, len(cube), _CHUNK))
+BATCH = 64
+"""Requests that share one pass over the cube: each is a bit of a word."""
+_SLICE = 2**17
+_SECONDS_PER_CELL = 0.7e-9
 
 
 def unit_of(cube: Cube, stat: Stat) -> float:
@@ -28,77 +25,66 @@ def unit_of(cube: Cube, stat: Stat) -> float:
     return 10.0 ** -next(measure.scale or 0 for measure in cube.measures if measure.column.name == stat.measure)
 
 
-def marginal(cube: Cube, d: int, stat: Stat = ROWS) -> Dense:
-    """[bins] A count or sum, by one dimension."""
-    size = cube.dimensions[d].size
-    parts = (np.bincount(cube.bins[d][c], cube.values[stat][c].astype(np.float64), size) for c in chunks(cube))
-    return sum(parts, np.zeros(size)) * unit_of(cube, stat)
-
-
-def label(cube: Cube, request: Request, rollups: Rollups | None = None) -> dict[Stat, Dense]:
-    """ROWS, and the COUNT, SUM and MEAN of each measure named, for a request with whole masks.
+def label(cube: Cube, requests: Sequence[Request], rollups: Rollups | None = None) -> list[Labels]:
+    """ROWS, and the COUNT, SUM and MEAN of each measure named, for requests with whole masks.
 
     A rollup answers in place of the cube where that is quicker.
     """
+    labelled, unanswered = [], []
+    for request in requests:
+        stats = _additive_stats(cube, request)
+        request = Request(request.masks, dict(sorted(request.groupings.items())), stats)
+        scan = rollups.find(request) if rollups is not None and len(cube) > 4 * _SLICE else None
+        if scan is not None and scan.cost < _SECONDS_PER_CELL * len(cube):
+            cells = scan.run()
+            labelled.append({stat: spread_out(cells, request, stat) for stat in stats})
+        else:
+            size = math.prod(grouping.size for grouping in request.groupings.values())
+            labelled.append({stat: np.zeros(size) for stat in stats})
+            unanswered.append((request, labelled[-1]))
+    for start in range(0, len(unanswered), BATCH):
+        _scan(cube, unanswered[start : start + BATCH])
+    for request, labels in zip(requests, labelled, strict=True):
+        for name in {stat.measure for stat in request.stats} - {None}:
+            count, total = labels.setdefault(Stat(Op.COUNT, name), labels[ROWS]), Stat(Op.SUM, name)
+            if total in labels:
+                labels[total] *= unit_of(cube, total)
+                labels[Stat(Op.MEAN, name)] = labels[total] / np.maximum(count, 1)
+    return labelled
+
+
+def _additive_stats(cube: Cube, request: Request) -> tuple[Stat, ...]:
     measures = [m for m in cube.measures if any(stat.measure == m.column.name for stat in request.stats)]
-    stats = [ROWS]
-    stats += [Stat(Op.COUNT, measure.column.name) for measure in measures if measure.nullable]
-    stats += [Stat(Op.SUM, measure.column.name) for measure in measures if measure.finite]
-    request = Request(request.masks, dict(sorted(request.groupings.items())), tuple(stats))
-    size = math.prod(grouping.size for grouping in request.groupings.values())
-    labels = {stat: np.zeros(size) for stat in stats}
-    scan = rollups.find(request) if rollups is not None and len(cube) > _CHUNK else None
-    if scan is not None and scan.cost < _SECONDS_PER_CELL * len(cube):
-        cells = scan.run()
-        places = np.zeros(len(cells), np.intp)
-        for d, grouping in request.groupings.items():
-            places = places * grouping.size + cells.groups[d]
-        for stat in stats:
-            labels[stat][places] = cells.values[stat].astype(np.float64)
-    else:
-        _scan(cube, request, labels)
-    for measure in measures:
-        name = measure.column.name
-        count = labels.setdefault(Stat(Op.COUNT, name), labels[ROWS])
-        if measure.finite:
-            labels[Stat(Op.SUM, name)] *= unit_of(cube, Stat(Op.SUM, name))
-            labels[Stat(Op.MEAN, name)] = labels[Stat(Op.SUM, name)] / np.maximum(count, 1)
-    return labels
+    counts = [Stat(Op.COUNT, measure.column.name) for measure in measures if measure.nullable]
+    return ROWS, *counts, *(Stat(Op.SUM, measure.column.name) for measure in measures if measure.finite)
 
 
-def _scan(cube: Cube, request: Request, labels: dict[Stat, Dense]) -> None:
-    # Comparing narrow integers is some twenty times quicker than looking them up. So ranges go first, over all
-    # cells, and masks of many pieces are looked up only for the cells that are left.
-    ranges, lookups = [], []
-    for d, mask in request.masks.items():
-        passes = mask > 0
-        if not passes.any():
-            return
-        edges = np.flatnonzero(np.diff(passes, prepend=False, append=False)).reshape(-1, 2)
-        if len(edges) > 8:
-            lookups.append((np.asarray(cube.bins[d]), passes))
-            edges = np.array([[edges[0, 0], edges[-1, 1]]])
-        ranges.append((np.asarray(cube.bins[d]), (edges - (0, 1)).tolist()))
-    for chunk in chunks(cube):
-        passing = np.ones(len(cube.bins[0][chunk]), bool)
-        for bins, runs in ranges:
-            passing &= _within(bins[chunk], runs)
-        cells = passing.nonzero()[0]
-        for bins, passes in lookups:
-            cells = cells.compress(passes.take(bins[chunk].take(cells)))
-        if not len(cells):
-            continue
-        places = None
-        for d, grouping in request.groupings.items():
-            ids = grouping.ids.astype(np.intp).take(cube.bins[d][chunk].take(cells))
-            places = ids if places is None else places * grouping.size + ids
-        for stat, total in labels.items():
-            values = cube.values[stat][chunk].take(cells).astype(np.float64)
-            total += values.sum() if places is None else np.bincount(places, values, len(total))
-
-
-def _within(bins: NDArray[Any], runs: list[list[int]]) -> NDArray[np.bool_]:
-    first, *others = (bins == low if low == high else (bins >= low) & (bins <= high) for low, high in runs)
-    for other in others:
-        first |= other
-    return first
+def _scan(cube: Cube, batch: Sequence[tuple[Request, Labels]]) -> None:
+    """Adds every cell to the labels of the requests that it passes."""
+    passes = []  # [dimensions][bins] A bit for each request.
+    for d, dimension in enumerate(cube.dimensions):
+        bits = np.ones((dimension.size, BATCH), bool)
+        for i, (request, _) in enumerate(batch):
+            if d in request.masks:
+                bits[:, i] = request.masks[d] > 0
+        passes.append(np.packbits(bits, axis=1, bitorder="little").view(np.uint64).ravel())
+    needed = {stat for _, labels in batch for stat in labels}
+    columns = Cube(cube.dimensions, cube.measures, cube.bins, {stat: cube.values[stat] for stat in needed})
+    for piece in columns.slices(_SLICE):
+        bins = [column.astype(np.intp) for column in piece.bins]
+        values = {stat: column.astype(np.float64) for stat, column in piece.values.items()}
+        words = passes[0].take(bins[0])
+        for table, column in zip(passes[1:], bins[1:], strict=True):
+            words &= table.take(column)
+        planes = np.ascontiguousarray(words.view(np.uint8).reshape(-1, 8).T)  # [8, cells]
+        for i, (request, labels) in enumerate(batch):
+            cells = ((planes[i // 8] & (1 << i % 8)) != 0).nonzero()[0]
+            if not len(cells):
+                continue
+            places = None
+            for d, grouping in request.groupings.items():
+                ids = grouping.ids.astype(np.intp).take(bins[d].take(cells))
+                places = ids if places is None else places * grouping.size + ids
+            for stat, total in labels.items():
+                passing = values[stat].take(cells)
+                total += passing.sum() if places is None else np.bincount(places, passing, len(total))
