@@ -9,7 +9,7 @@ import psycopg
 import typer
 
 from nc_accel.catalog.connect import explain
-from nc_accel.cli import chart, manage, recommend, register, serve, train
+from nc_accel.cli import chart, demo, evaluate, manage, recommend, register, serve, train
 from nc_accel.cli.output import note, say
 from nc_accel.errors import NcAccelError
 
@@ -35,9 +35,11 @@ app.command()(train.train)
 app.command()(train.refresh)
 app.command("list")(manage.list_templates)
 app.command()(manage.show)
+app.command()(evaluate.evaluate)
 app.command()(manage.rollback)
 app.command()(manage.drop)
 app.command()(serve.serve)
+app.command()(demo.demo)
 app.command()(recommend.recommend)
 app.command()(chart.chart)
 app.command()(manage.extension)

@@ -1,0 +1,105 @@
+"""One serving process: its models, its event loop, and what observes them."""
+
+import asyncio
+import contextlib
+import logging
+import resource
+import socket
+import sys
+import time
+from collections.abc import Callable, Sequence
+
+import uvloop
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+
+from nc_accel.catalog.watch import Watcher
+from nc_accel.proxy.accelerator import Accelerator
+from nc_accel.proxy.audit import Auditor
+from nc_accel.proxy.config import ProxyConfig
+from nc_accel.proxy.link import Outcome
+from nc_accel.proxy.listener import Listener, Seats
+from nc_accel.proxy.metrics import Metrics, ModelState, Report
+from nc_accel.proxy.usage import Usage
+
+log = logging.getLogger(__name__)
+
+READY_SECONDS = 15.0
+"""How long clients wait at the start for models to load. After that they are served, and forwarded meanwhile."""
+
+
+class Worker:
+    """Also the accelerator's `Observer`."""
+
+    def __init__(self, config: ProxyConfig, sockets: Sequence[socket.socket], seats: Seats) -> None:
+        self._config = config
+        self._metrics = Metrics()
+        self._usage = Usage(config.dsn, config.catalog_dsn, config.usage_interval)
+        self.watcher = Watcher(config.dsn, config.catalog_dsn, device=config.device)
+        self.accelerator = Accelerator(self.watcher, self)
+        self._auditor = Auditor(config.dsn, config.audit, self.watcher, self.accelerator.suspended, self._metrics)
+        self._listener = Listener(config, sockets, seats, self.accelerator, self._metrics)
+        self._stopping = asyncio.Event()
+        self._accepting = False
+
+    def run(self, on_ready: Callable[[], None]) -> None:
+        """Serves until stopped and drained. `on_ready` and `stop` are called on the event loop."""
+        # The matrices are small: BLAS's threads would cost more than they save, and workers would fight over cores.
+        with threadpool_limits(1, "blas"), self.watcher, self._usage, self._auditor:
+            self.watcher.wait_ready(READY_SECONDS)
+            uvloop.run(self._serve(on_ready))
+
+    async def _serve(self, on_ready: Callable[[], None]) -> None:
+        self._listener.start()
+        self._accepting = True
+        on_ready()
+        await self._stopping.wait()
+        await self._listener.drained()
+
+    def stop(self, seconds: float) -> None:
+        self._accepting = False
+        self._listener.drain(seconds)
+        self._stopping.set()
+
+    def record(self, outcome: Outcome) -> None:
+        template = outcome.template or ""
+        self._metrics.count("statements", template, outcome.route)
+        self._metrics.observe("statement_seconds", outcome.route, outcome.seconds)
+        if outcome.refusal:
+            self._metrics.count("refusals", template, outcome.refusal)
+        self._usage.record(outcome)
+        if outcome.estimates:
+            self._auditor.offer(outcome)
+        if log.isEnabledFor(logging.DEBUG):
+            fields = ("route", "template", "version", "refusal", "error_bound", "seconds")
+            log.debug("statement", extra={name: getattr(outcome, name) for name in fields})
+
+    def report(self) -> Report:
+        """From any thread."""
+        now = time.monotonic()
+        return Report(
+            values=self._metrics.values.copy(),
+            accepting=self._accepting,
+            connections=len(self._listener.connections),
+            catalog_up=self.watcher.error is None,
+            models=tuple(
+                ModelState(
+                    served.model.template.name,
+                    served.version,
+                    served.model.trained_at.timestamp(),
+                    served.verdict.refusal is None and now < served.verdict.expires,
+                )
+                for served in self.watcher.served
+            ),
+            suspended=frozenset(self.accelerator.suspended),
+        )
+
+
+def prepare_process() -> None:
+    """For a process that does nothing but serve."""
+    # A background thread keeps the event loop waiting for the interpreter this long at most; the default is 5 ms.
+    sys.setswitchinterval(0.0005)
+    # Each client takes two descriptors.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        wanted = 2**16 if hard == resource.RLIM_INFINITY else hard
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
