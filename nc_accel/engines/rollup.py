@@ -1,8 +1,8 @@
 """Rollups: exact answers from sparse cuboids, and proof that a group is empty."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,17 +13,14 @@ from nc_accel.engines.request import ROWS, Op, Request, Stat
 from nc_accel.engines.rollup_cuboid import Cuboid, Key, Values
 from nc_accel.engines.rollup_levels import Ladder, Level
 from nc_accel.engines.rollup_scan import Scan
+from nc_accel.engines.rollup_veto import Veto
 from nc_accel.template.bins import Dimension, Measure
 
 __all__ = ["Rollups", "Scan"]
 
 # A scan this cheap is not worth the search for a better one.
-_CHEAP = 50e-6
+_CHEAP = 80e-6
 _RIVALS = 4
-# What one call of `possible` may spend: cuboids considered, cuboids scanned, and cells visited in each.
-_VETO_TRIES, _VETO_SCANS, _VETO_CELLS = 5, 3, 8192
-_LARGEST_DENSE = 2**26
-_CACHED = 4096
 
 
 def needed_stats(stats: Sequence[Stat]) -> tuple[Stat, ...]:
@@ -40,7 +37,7 @@ def needed_stats(stats: Sequence[Stat]) -> tuple[Stat, ...]:
 
 
 class Rollups:
-    """A model's cuboids. Safe to share between threads: only caches change, each by one assignment."""
+    """A model's cuboids. Safe to share between threads."""
 
     def __init__(self, dimensions: Sequence[Dimension], measures: Sequence[Measure], cuboids: Sequence[Cuboid]) -> None:
         self.dimensions = tuple(dimensions)
@@ -54,8 +51,8 @@ class Rollups:
             for position in range(len(dimensions))
         ]
         self._by_size = sorted(cuboids, key=lambda cuboid: cuboid.cells)
-        self._answering: dict[Any, tuple[tuple[Stat, ...], list[Cuboid]]] = {}
-        self._vetoing: dict[Any, list[tuple[Cuboid, list[int], list[int]]]] = {}
+        self._veto = Veto(self._by_size, self._ladders)
+        self._answerers = lru_cache(4096)(self._find_answerers)
 
     def find(self, request: Request) -> Scan | None:
         """The cheapest scan that answers exactly, if there is one."""
@@ -68,13 +65,12 @@ class Rollups:
             if count != np.count_nonzero(mask == 1):
                 return None
             if count < len(mask):
-                passes[dimension] = passing
-                usable[dimension] = self._ladders[dimension].holding(passing, usable.get(dimension, -1))
-        shape = (tuple(usable.items()), tuple(passes), request.stats)
-        stats, cuboids = self._answering.get(shape) or _remember(self._answering, shape, self._answerers(*shape))
+                ladder = self._ladders[dimension]
+                usable[dimension], passes[dimension] = ladder.descend(passing, usable.get(dimension, -1))
+        stats, cuboids = self._answerers(tuple(usable.items()), tuple(passes), tuple(request.stats))
         best = None
         for cuboid in cuboids:
-            members = {dimension: cuboid.levels[dimension].pick(passing) for dimension, passing in passes.items()}
+            members = {dimension: by_level[cuboid.levels[dimension]] for dimension, by_level in passes.items()}
             scan = Scan(cuboid, members, request.groupings, stats)
             if best is None or scan.cost < best.cost:
                 best = scan
@@ -82,103 +78,27 @@ class Rollups:
                 break
         return best
 
-    def _answerers(
+    def _find_answerers(
         self, usable: Sequence[tuple[int, int]], filtered: Sequence[int], asked: Sequence[Stat]
     ) -> tuple[tuple[Stat, ...], list[Cuboid]]:
-        """The stats to read; the smallest cuboid that can answer, and larger ones that might skip more by their lead."""
+        """The stats to read; the smallest cuboid that can answer, and larger ones whose lead might skip more."""
         stats = needed_stats(asked)
         found: dict[frozenset[int], Cuboid] = {}
         for cuboid in self._by_size:
-            if all(stat in cuboid.values for stat in stats) and all(self._uses(cuboid, *each) for each in usable):
-                skips = _skips(cuboid, filtered)
+            if all(stat in cuboid.values for stat in stats) and all(
+                self._ladders[dimension].has(levels, cuboid.levels.get(dimension)) for dimension, levels in usable
+            ):
+                skips = cuboid.lead.intersection(filtered)
                 if not any(skips <= other for other in found):
                     found[skips] = cuboid
         return stats, list(found.values())[:_RIVALS]
 
-    def _uses(self, cuboid: Cuboid, dimension: int, levels: int) -> bool:
-        return dimension in cuboid.levels and bool(self._ladders[dimension].bits[cuboid.levels[dimension]] & levels)
-
     def possible(self, request: Request) -> NDArray[np.bool_] | None:
         """[groups of the first grouped dimension, ...] False where a cheap rollup proves that no row passes.
 
-        Each of a few small cuboids answers the part of the request that it can see. None means that nothing is known.
+        None means that nothing is known.
         """
-        groupings = request.groupings
-        grouped = sorted(groupings)
-        sizes = [groupings[dimension].size for dimension in grouped]
-        if not self.cuboids or math.prod(sizes) > _LARGEST_DENSE:
-            return None
-        passes = {dimension: mask > 0 for dimension, mask in request.masks.items()}
-        usable = tuple([(dimension, self._ladders[dimension].grouping(groupings[dimension])) for dimension in grouped])
-        shape = (usable, tuple(sorted(passes)))
-        vetoers = self._vetoing.get(shape)
-        if vetoers is None:
-            vetoers = _remember(self._vetoing, shape, self._vetoers(*shape))
-
-        found = np.ones(sizes, dtype=np.bool_)
-        for dimension, passing in passes.items():
-            if dimension in groupings:
-                touched = np.zeros(groupings[dimension].size, dtype=np.bool_)
-                touched[groupings[dimension].ids[passing]] = True
-                found &= touched.reshape([-1 if each == dimension else 1 for each in grouped])
-        for scan, seen in self._cheap_scans(vetoers, passes, request):
-            marked = scan.mark(seen, [groupings[dimension].size for dimension in seen])
-            found &= marked.reshape([size if each in seen else 1 for each, size in zip(grouped, sizes, strict=True)])
-        return found
-
-    def _cheap_scans(
-        self, vetoers: Sequence[tuple[Cuboid, list[int], list[int]]], passes: Mapping[int, Array], request: Request
-    ) -> Iterator[tuple[Scan, list[int]]]:
-        used: list[tuple[Cuboid, list[int]]] = []
-        members: dict[Level, Array] = {}
-        for cuboid, grouped, filtered in vetoers:
-            if any(self._implies(*earlier, cuboid, grouped, filtered) for earlier in used):
-                continue
-            for dimension in filtered:
-                if (level := cuboid.levels[dimension]) not in members:
-                    members[level] = level.touched(passes[dimension])
-            scan = Scan(
-                cuboid,
-                {dimension: members[cuboid.levels[dimension]] for dimension in filtered},
-                {dimension: request.groupings[dimension] for dimension in grouped},
-                (),
-            )
-            if scan.visited <= _VETO_CELLS:
-                yield scan, grouped
-                used.append((cuboid, grouped))
-                if len(used) == _VETO_SCANS:
-                    return
-
-    def _implies(self, first: Cuboid, seen: list[int], second: Cuboid, grouped: list[int], filtered: list[int]) -> bool:
-        """Whether the first cuboid proves all that the second could."""
-        return all(dimension in seen for dimension in grouped) and all(
-            dimension in first.levels
-            and self._uses(second, dimension, self._ladders[dimension].coarser[first.levels[dimension]])
-            for dimension in filtered
-        )
-
-    def _vetoers(
-        self, usable: Sequence[tuple[int, int]], all_filtered: Sequence[int]
-    ) -> list[tuple[Cuboid, list[int], list[int]]]:
-        """Cuboids that may prove groups empty, the sharpest first, with the groupings and filters that each sees."""
-        ranked = []
-        for cuboid in self._by_size:
-            grouped = [dimension for dimension, levels in usable if self._uses(cuboid, dimension, levels)]
-            filtered = [dimension for dimension in all_filtered if dimension in cuboid.levels]
-            seen = {*grouped, *filtered}
-            # A filter on the lead typically leaves a small share of the cells.
-            limit = _VETO_CELLS * (32 if _skips(cuboid, filtered) else 1)
-            if len(seen) > 1 and cuboid.density < 1 and cuboid.cells <= limit:
-                sharpness = cuboid.density if len(seen) == len(cuboid.levels) else 1
-                ranked.append(((not grouped, -len(seen), sharpness), (cuboid, grouped, filtered)))
-        found: list[tuple[Cuboid, list[int], list[int]]] = []
-        for _, vetoer in sorted(ranked, key=lambda each: each[0]):
-            is_sure = vetoer[0].cells <= _VETO_CELLS
-            doubtful = [each for each in found if each[0].cells > _VETO_CELLS]
-            rivals = [each for each in found if each not in doubtful or not is_sure]
-            if (is_sure or len(doubtful) < 2) and not any(self._implies(*each[:2], *vetoer) for each in rivals):
-                found.append(vetoer)
-        return found[:_VETO_TRIES]
+        return self._veto.possible(request) if self.cuboids else None
 
     def dump(self) -> tuple[Json, Tensors]:
         """All that `load` needs, as plain data."""
@@ -239,16 +159,3 @@ class Rollups:
             for each in meta["cuboids"]
         ]
         return cls(dimensions, measures, cuboids)
-
-
-def _skips(cuboid: Cuboid, filtered: Sequence[int]) -> frozenset[int]:
-    """The filtered dimensions in the cuboid's lead."""
-    lead = () if cuboid.offsets is None else cuboid.keys[0].levels
-    return frozenset(level.dimension for level in lead if level.dimension in filtered)
-
-
-def _remember(cache: dict[Any, Any], key: Any, value: Any) -> Any:
-    if len(cache) >= _CACHED:
-        cache.clear()
-    cache[key] = value
-    return value

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nc_accel.engines.exact import Array, from_limbs, magnitude, widen
+from nc_accel.engines.exact import Array, from_limbs, magnitude, narrow, widen
 from nc_accel.engines.request import ROWS, Op, Stat
 from nc_accel.engines.rollup_levels import Level
 from nc_accel.engines.rollup_merge import Table
@@ -79,6 +79,11 @@ class Cuboid:
         return {level.dimension: level for level in levels}
 
     @cached_property
+    def lead(self) -> frozenset[int]:
+        """The dimensions whose filters let a scan skip cells."""
+        return frozenset(() if self.offsets is None else (level.dimension for level in self.keys[0].levels))
+
+    @cached_property
     def density(self) -> float:
         """The share of the combinations of members that hold rows."""
         return self.cells / math.prod(level.size for level in self.levels.values())
@@ -95,15 +100,21 @@ class Cuboid:
         held = sum(array.nbytes for array in arrays if array is not None)
         return held + sum(values.nbytes for values in self.values.values())
 
-    def table(self) -> Table:
-        """All cells, keyed by their members of `levels`."""
-        reader = Reader(self, slice(0, self.cells), None if self.offsets is None else np.arange(len(self.lengths)))
-        members = {
-            level: key.spread(position, np.arange(level.size, dtype=np.int32)).take(reader.codes(number))
+    def members(self) -> list[Array]:
+        """[levels][cells]"""
+        reader = self._reader()
+        found = {
+            level: reader.look_up(number, key.spread(position, narrow(np.arange(level.size))))
             for number, key in enumerate(self.keys)
             for position, level in enumerate(key.levels)
         }
-        return Table([members[level] for level in self.levels.values()], reader.read(list(self.values)))
+        return [found[level] for level in self.levels.values()]
+
+    def table(self) -> Table:
+        return Table(self.members(), self._reader().read(list(self.values)))
+
+    def _reader(self) -> "Reader":
+        return Reader(self, slice(0, self.cells), None if self.offsets is None else np.arange(len(self.lengths)))
 
 
 def guess(stat: Stat, known: Callable[[Stat], Array], cells: int, per_row: Array | None) -> Array:
@@ -154,8 +165,10 @@ class Reader:
         self.cells = len(kept)
 
     def codes(self, key: int) -> Array:
+        """[selected cells] Of any key but the lead."""
         codes = self._cuboid.keys[key].codes
-        return self.look_up(key, np.arange(self._cuboid.keys[key].size)) if codes is None else self._at(codes)
+        assert codes is not None
+        return self._at(codes)
 
     def look_up(self, key: int, by_code: Array) -> Array:
         """[selected cells] Something given for each code of a key."""
@@ -192,7 +205,6 @@ class Reader:
         per_row = None if values.base is None else self.look_up(values.base_key, values.base)
         found = guess(stat, self.stat, self.cells, per_row)
         if values.dense is not None:
-            found = widen(found, magnitude(found) + 2**32) if stat.op is Op.SQUARES else found
             found += self._at(values.dense)
         if values.patched is not None and values.patches is not None and self.cells:
             places, which = self._find(values.patched)

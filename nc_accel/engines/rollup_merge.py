@@ -38,13 +38,24 @@ def number_keys(keys: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, Seq
         ranks, picks = number_keys([ranks for ranks, _ in halves], [len(found[0]) for _, found in halves])
         return ranks, [key[pick] for (_, found), pick in zip(halves, picks, strict=True) for key in found]
     slots = _slots(keys, sizes)
-    if space <= min(32 * len(slots) + 2**15, 2**25):
+    if space <= min(8 * len(slots) + 2**15, 2**25):
         seen = np.zeros(space, dtype=np.bool_)
         seen[slots] = True
         held = seen.nonzero()[0]
         rank = np.empty(space, dtype=np.int32)
         rank[held] = np.arange(len(held))
         ranks = rank.take(slots).astype(np.intp)
+    elif space << (shift := len(slots).bit_length()) <= INT64_MAX:
+        # Sorting numbers that carry their own position is several times quicker than an argsort.
+        slots <<= shift
+        slots |= np.arange(len(slots))
+        slots.sort()
+        order = slots & ((1 << shift) - 1)
+        slots >>= shift
+        is_new = np.ones(len(slots), dtype=np.bool_)
+        is_new[1:] = slots[1:] != slots[:-1]
+        held, ranks = slots[is_new], np.empty(len(slots), dtype=np.intp)
+        ranks[order] = is_new.cumsum() - 1
     else:
         held, ranks = np.unique(slots, return_inverse=True)
     return ranks, _unravel(held, sizes)

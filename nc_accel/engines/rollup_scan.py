@@ -11,11 +11,12 @@ from nc_accel.engines.rollup_merge import Table, concatenate, merge_cells
 
 # A long scan goes in pieces, which stay in the processor's cache and bound its memory.
 _PIECE = 2**17
+_LONG = 2**13
 
 
 def scan_seconds(visited: float | Array, passing: float | Array, columns: int | Array) -> float | Array:
     """The time to filter `visited` cells, and to merge that many columns of those `passing`."""
-    return 25e-6 + 2.5e-9 * visited + 5e-9 * passing * columns
+    return 20e-6 + 3e-9 * visited + (6e-6 + 7e-9 * passing) * columns
 
 
 class Scan:
@@ -46,7 +47,7 @@ class Scan:
                 self.visited = int(np.add.reduce(cuboid.lengths.take(self._runs)))
                 continue
             # Codes are far from equally common, so a long scan is judged on a sample of its cells.
-            sample = by_code.take(key.codes[:: cuboid.cells // 256]) if self.visited > 2**14 else by_code
+            sample = by_code.take(key.codes[:: cuboid.cells // 256 + 1]) if self.visited > _LONG else by_code
             self._filters.append((np.count_nonzero(sample) / len(sample), number, by_code))
             share *= self._filters[-1][0]
         self._filters.sort()
@@ -68,15 +69,6 @@ class Scan:
         table = tables[0] if len(tables) == 1 else merge_cells(concatenate(tables), sizes)
         return Cells(dict(zip(dimensions, table.keys, strict=True)), table.values)
 
-    def mark(self, dimensions: Sequence[int], shape: Sequence[int]) -> Array:
-        """Whether each combination of the groups of those dimensions holds rows."""
-        found = np.zeros(shape, dtype=np.bool_)
-        groups = self._groups(dimensions)
-        for reader in self._readers():
-            if reader.cells:
-                found[tuple([reader.look_up(number, by_code) for number, by_code in groups])] = True
-        return found
-
     def _groups(self, dimensions: Sequence[int]) -> list[tuple[int, Array]]:
         """For each dimension, its key and the group of each of that key's codes."""
         found = {
@@ -89,10 +81,18 @@ class Scan:
 
     def _readers(self) -> Iterator[Reader]:
         """The passing cells, in at least one piece."""
+        filters = [
+            (number, by_code, _span(by_code) if self.visited > _LONG else None) for _, number, by_code in self._filters
+        ]
         for selection, runs in self._pieces():
             reader = Reader(self._cuboid, selection, runs)
-            for _, number, by_code in self._filters:
-                reader.keep(reader.look_up(number, by_code))
+            for number, by_code, span in filters:
+                if span is None:
+                    reader.keep(reader.look_up(number, by_code))
+                else:
+                    # Comparing narrow codes is many times quicker than looking them up.
+                    codes = reader.codes(number)
+                    reader.keep((codes >= span[0]) & (codes <= span[1]))
             yield reader
 
     def _pieces(self) -> Iterator[tuple[Selection, Array | None]]:
@@ -115,3 +115,9 @@ class Scan:
                 selection = (cuboid.offsets.take(runs) + lengths - lengths.cumsum()).repeat(lengths)
                 selection += np.arange(len(selection))
                 yield selection, runs
+
+
+def _span(passes: Array) -> tuple[int, int] | None:
+    """The first and last code that pass, if all between them pass too."""
+    codes = passes.nonzero()[0]
+    return (int(codes[0]), int(codes[-1])) if len(codes) and codes[-1] - codes[0] == len(codes) - 1 else None

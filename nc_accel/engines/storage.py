@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from typing import Any
 
@@ -49,7 +49,7 @@ def dump_model(model: Model) -> tuple[Json, bytes]:
         "network": network,
         "rollups": rollups,
     }
-    tensors = {"description": np.frombuffer(zlib.compress(json.dumps(description).encode()), np.uint8)}
+    tensors: Tensors = {"description": np.frombuffer(zlib.compress(json.dumps(description).encode()), np.uint8)}
     tensors |= {f"network/{name}": tensor for name, tensor in network_tensors.items()}
     tensors |= {f"rollups/{name}": tensor for name, tensor in rollup_tensors.items()}
     for position, dimension in enumerate(model.dimensions):
@@ -63,7 +63,7 @@ def load_model(meta: Json, blob: bytes | memoryview, device: str = "cpu") -> Mod
     _verify(meta, blob)
     try:
         tensors = _views(blob)
-        found = json.loads(zlib.decompress(tensors["description"]))
+        found = json.loads(zlib.decompress(tensors["description"].data))
         dimensions = tuple(
             _load_dimension(each, _under(tensors, f"axes/{position}/"))
             for position, each in enumerate(found["dimensions"])
@@ -142,4 +142,4 @@ def _load_dimension(found: Json, codes: Tensors) -> Dimension:
 
 
 def _load_column(found: Json) -> Column:
-    return Column(**found | {"kind": Kind(found["kind"])})
+    return replace(Column(**found), kind=Kind(found["kind"]))

@@ -93,9 +93,11 @@ def finite_sql(column: Column) -> str:
     return f"abs({value_sql(column)})::{'float8' if column.kind is Kind.FLOAT else 'numeric'} < 'Infinity'"
 
 
-def with_range(spec: DimensionSpec, low: str | None, high: str | None) -> DimensionSpec:
+def with_range(column: Column, spec: DimensionSpec, low: str | None, high: str | None) -> DimensionSpec:
     """`bins` over the least and greatest finite values seen."""
     start, end = _outwards(low or "0", -math.inf), _outwards(high or "0", math.inf)
+    if not math.isfinite(2.0 * max(abs(start), abs(end))):
+        raise NcAccelError(f"dimension {quote_name(column.name)} has values too large to cut evenly; give it a range")
     return DimensionSpec(bins=spec.bins, range=(start, end if end > start else start + max(1, abs(start))))
 
 
@@ -150,7 +152,8 @@ def _step_sql(column: Column, spec: DimensionSpec, closed: bool) -> str:
             offset = f"({value}::numeric * {unit} - ({origin}))"
             key = f"(div({offset}, {divisor}) - (mod({offset}, {divisor}) < 0)::int4)::int8"
     if spec.range is None:
-        return key
+        # Doubling makes a key overflow before it can be mistaken for that of NULL or infinity.
+        return f"({key} * 2 / 2)"
     count = math.ceil((end - start) / width)
     return (
         f"CASE WHEN {value} < {first} THEN -1 WHEN {value} {'>' if closed else '>='} {last} THEN {count}"

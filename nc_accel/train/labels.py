@@ -1,8 +1,8 @@
 """Reads a table's cube from Postgres: one GROUP BY, streamed as binary rows of one width."""
 
 import selectors
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -198,21 +198,23 @@ def _read_cells(
     bins = [Spill() for _ in dimensions]
     values = {stat: Spill() for stat in stats}
     seen = 0
-    for block in _copy(rows.conn, query, np.dtype(layout)):
-        found = (block[f"value{position}"].astype(dtype[1:]) for position, (_, dtype) in enumerate(fields))
-        for spill, known, order in zip(bins, keys, orders, strict=True):
-            key = next(found)
-            place = np.searchsorted(known, key)
-            if place.max() == len(known) or (known[place] != key).any():
-                raise _unstable(template)
-            spill.append(order[place])
-        for stat, group in stats.items():
-            column = next(found)
-            for _ in group[1:]:
-                low = next(found)
-                column = column.astype(object) * _LIMB + low.astype(object) if column.any() else low
-            values[stat].append(column)
-            seen += int(column.sum()) if stat == ROWS else 0
+    # Closing it cancels the COPY, so that the connection stays usable after an error.
+    with closing(_copy(rows.conn, query, np.dtype(layout))) as blocks:
+        for block in blocks:
+            found = (block[f"value{position}"].astype(dtype[1:]) for position, (_, dtype) in enumerate(fields))
+            for spill, known, order in zip(bins, keys, orders, strict=True):
+                key = next(found)
+                place = np.searchsorted(known, key)
+                if place.max() == len(known) or (known[place] != key).any():
+                    raise _unstable(template)
+                spill.append(order[place])
+            for stat, group in stats.items():
+                column = next(found)
+                for _ in group[1:]:
+                    low = next(found)
+                    column = column.astype(object) * _LIMB + low.astype(object) if column.any() else low
+                values[stat].append(column)
+                seen += int(column.sum()) if stat == ROWS else 0
     if seen != total:
         raise _unstable(template)
     finished = {stat: spill.finish() for stat, spill in values.items()}
@@ -228,7 +230,7 @@ def _unstable(template: Template) -> NcAccelError:
     )
 
 
-def _copy(conn: psycopg.Connection[Any], query: str, layout: np.dtype[Any]) -> Iterator[Array]:
+def _copy(conn: psycopg.Connection[Any], query: str, layout: np.dtype[Any]) -> Generator[Array, None, None]:
     """The query's rows, in blocks. libpq is called directly, since psycopg's loop costs several times more a row."""
     pgconn = conn.pgconn
     statement = f"COPY ({query}) TO STDOUT (FORMAT binary)".encode()
@@ -245,9 +247,9 @@ def _copy(conn: psycopg.Connection[Any], query: str, layout: np.dtype[Any]) -> I
                     pgconn.consume_input()
                 else:
                     break
+            for result in list(iter(pgconn.get_result, None)) if size < 0 else ():
+                if result.status != pq.ExecStatus.COMMAND_OK:
+                    raise psycopg.errors.error_from_result(result)
             if count := max(len(data) - skip, 0) // layout.itemsize:
                 yield np.frombuffer(data, layout, count, skip)
                 data, skip = data[skip + count * layout.itemsize :], 0
-        for result in list(iter(pgconn.get_result, None)):
-            if result.status != pq.ExecStatus.COMMAND_OK:
-                raise psycopg.errors.error_from_result(result)

@@ -16,8 +16,8 @@ Shape = tuple[Level, ...]
 """The levels of a cuboid, in the order of their dimensions."""
 
 # Of the time line, the sets of fields that dashboards ask for together.
-_CALENDAR_LEVELS = ("day", "month", "hour", "dow", "week", "year", "day+hour")
-_CALENDAR_LEVELS += ("dow+hour", "month+dow", "month+hour", "month+dow+hour")
+_CALENDAR_LEVELS = ["day", "month", "hour", "dow", "week", "year", "day+hour"]
+_CALENDAR_LEVELS += ["dow+hour", "month+dow", "month+hour", "month+dow+hour"]
 _SAMPLE = 2**18
 _NO_NUMBER = -(2**62)
 

@@ -1,6 +1,6 @@
 """Builds a cube's rollups within a number of bytes, and adds new rows to them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from nc_accel.engines.exact import Array, narrow
@@ -49,21 +49,19 @@ class _Builder:
         self.room = max_bytes
         self.built: dict[Plan, Cuboid] = {}
         self._cube = cube
-        self._tables: dict[Shape, Table] = {}
+        self._tables: dict[Plan, Table] = {}
         """Recent tables, from which coarser ones are made sooner than from the cube."""
 
     def add(self, plans: Sequence[Plan], *, shed: bool = False) -> None:
         """Builds the plans, and keeps them in their order while they fit. `shed` drops the spread to make one fit."""
-        shapes = sorted(dict.fromkeys(plan.shape for plan in plans), key=self.lattice.cells, reverse=True)
+        order = sorted(plans, key=lambda plan: (self.lattice.cells(plan.shape), plan.spread), reverse=True)
         cuboids = {}
-        for position, shape in enumerate(shapes):
-            table = self._table(shape, shapes[position + 1 :])
-            for plan in plans:
-                if plan.shape == shape and table is None:
-                    self.chooser.sizes[plan] = self.room + 1
-                elif plan.shape == shape and table is not None:
-                    cuboids[plan] = encode(shape, table if plan.spread else _without_spread(table), plan.lead)
-                    self.chooser.sizes[plan] = cuboids[plan].nbytes
+        for position, plan in enumerate(order):
+            if (table := self._table(plan, order[position + 1 :])) is None:
+                self.chooser.sizes[plan] = self.room + 1
+            else:
+                cuboids[plan] = encode(plan.shape, table, plan.lead)
+                self.chooser.sizes[plan] = cuboids[plan].nbytes
         for plan in plans:
             cuboid = cuboids.get(plan)
             if cuboid is not None and shed and cuboid.nbytes > self.room:
@@ -73,39 +71,48 @@ class _Builder:
                 self.built[plan] = cuboid
                 self.room -= cuboid.nbytes
 
-    def _table(self, shape: Shape, coming: Sequence[Shape]) -> Table | None:
-        """The shape's cells, unless they turn out to be far too many."""
+    def _table(self, plan: Plan, coming: Sequence[Plan]) -> Table | None:
+        """The plan's cells, unless they turn out to be far too many."""
         lattice = self.lattice
-        if shape == lattice.top:
+        if plan.shape == lattice.top:
             whole = self._cube.take(slice(None))
-            return Table(whole.bins, {stat: whole.values[stat] for stat in stats_of(whole.measures)})
-        if not self._parents(shape):
+            return self._trim(Table(whole.bins, whole.values), plan)
+        if not self._parents(plan):
             # A pass over the cube is dear: make it for a shape from which several of those to come can be made too.
-            step, largest = shape, min(_LARGEST_STEP, len(self._cube) // 8)
+            step, largest = plan, min(_LARGEST_STEP, len(self._cube) // 8)
             for other in coming:
-                if not self._parents(other) and lattice.cells(joined := lattice.join(step, other)) <= largest:
-                    step = joined
-            if step != shape:
-                self._keep(step, _roll_up(_pieces(self._cube), lattice.top, step, 4 * largest))
-        parent = min(self._parents(shape), key=lattice.cells, default=None)
-        pieces = _pieces(self._cube) if parent is None else [self._tables[parent]]
-        return self._keep(shape, _roll_up(pieces, parent or lattice.top, shape, max(self.room // 2, SMALL)))
+                if (
+                    not self._parents(other)
+                    and lattice.cells(joined := lattice.join(step.shape, other.shape)) <= largest
+                ):
+                    step = Plan(joined, plan.lead, step.spread or other.spread)
+            if step != plan:
+                self._make(step, 2 * largest)
+        return self._make(plan, max(self.room // 2, SMALL))
 
-    def _parents(self, shape: Shape) -> list[Shape]:
-        return [each for each in self._tables if self.lattice.covers(each, shape)]
+    def _parents(self, plan: Plan) -> list[Plan]:
+        return [
+            each for each in self._tables if each.spread >= plan.spread and self.lattice.covers(each.shape, plan.shape)
+        ]
 
-    def _keep(self, shape: Shape, table: Table | None) -> Table | None:
+    def _make(self, plan: Plan, most: int) -> Table | None:
+        parent = min(self._parents(plan), key=lambda each: self._tables[each].cells, default=None)
+        pieces: Iterable[Table]
+        if parent is None:
+            shape, pieces = self.lattice.top, (Table(piece.bins, piece.values) for piece in self._cube.slices(2**21))
+        else:
+            shape, pieces = parent.shape, [self._tables[parent]]
+        table = _roll_up((self._trim(piece, plan) for piece in pieces), shape, plan.shape, most)
         if table is not None:
-            self.lattice.known[shape] = table.cells
-            self._tables[shape] = table
+            self.lattice.known[plan.shape] = table.cells
+            self._tables[plan] = table
             while sum(each.cells for each in self._tables.values()) > _KEPT_CELLS:
-                del self._tables[max(self._tables, key=self.lattice.cells)]
+                del self._tables[max(self._tables, key=lambda each: self._tables[each].cells)]
         return table
 
-
-def _pieces(cube: Cube) -> Iterator[Table]:
-    for piece in cube.slices():
-        yield Table(piece.bins, {stat: piece.values[stat] for stat in stats_of(cube.measures)})
+    def _trim(self, table: Table, plan: Plan) -> Table:
+        stats = [stat for stat in stats_of(self._cube.measures) if plan.spread or stat.op not in SPREAD]
+        return Table(table.keys, {stat: table.values[stat] for stat in stats})
 
 
 def _roll_up(pieces: Iterable[Table], fine: Shape, coarse: Shape, most: int) -> Table | None:
@@ -129,10 +136,6 @@ def _merged(tables: Sequence[Table], sizes: Sequence[int]) -> Table:
     # A COUNT that is the ROWS stays so, and is not merged twice.
     narrowed: dict[int, Array] = {id(column): narrow(column) for column in table.values.values()}
     return Table([narrow(key) for key in table.keys], {stat: narrowed[id(each)] for stat, each in table.values.items()})
-
-
-def _without_spread(table: Table) -> Table:
-    return Table(table.keys, {stat: column for stat, column in table.values.items() if stat.op not in SPREAD})
 
 
 def _shed(cuboid: Cuboid) -> Cuboid:

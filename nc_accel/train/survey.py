@@ -47,7 +47,7 @@ def survey_dimension(rows: Rows, column: Column, spec: DimensionSpec, zone: str,
         wide = f"{value}::float8" if column.kind is Kind.FLOAT else value
         finite = binning.finite_sql(column)
         spec = binning.with_range(
-            spec, *rows.fetch(f"SELECT min({wide})::text, max({wide})::text {rows.sql} AND {finite}")[0]
+            column, spec, *rows.fetch(f"SELECT min({wide})::text, max({wide})::text {rows.sql} AND {finite}")[0]
         )
     key = binning.key_sql(column, spec, closed=closed)
     limit = f"LIMIT {binning.MAX_BINS + 1}"
@@ -55,13 +55,10 @@ def survey_dimension(rows: Rows, column: Column, spec: DimensionSpec, zone: str,
         name = quote_name(column.name)
         text = binning.text_sql(column, value)
         # Grouping by the text as well keeps apart the values that are equal but print differently.
-        found = f"(SELECT {name}, {text} {rows.sql} GROUP BY 1, 2 {limit})"
+        found = f"(SELECT {name} {rows.sql} GROUP BY {name}, {text} {limit})"
         if like is not None:
-            found += f" UNION ALL SELECT v::{column.type}, NULL FROM unnest({literal(list(like.low))}::text[]) v"
-        query = (
-            f"SELECT {key}, {text}, {text} FROM ({found}) found({name}, {quote_name('_' + column.name[1:] + '_')})"
-            f" ORDER BY found.{name}, 2"
-        )
+            found += f" UNION ALL SELECT v::{column.type} FROM unnest({literal(list(like.low))}::text[]) v"
+        query = f"SELECT {key}, {text}, {text} FROM ({found}) found ORDER BY found.{name}, 2"
     else:
         low, high = (binning.text_sql(column, edge) for edge in ("low", "high"))
         query = (
