@@ -1,4 +1,4 @@
-"""The product network: count(q) = sum over components r of weight[r] * product over axes a of (mask_a @ factor_a[:, r]).
+"""The product network: count = sum over components r of weight[r] * product over axes a of mask[a] @ factor[a][:, r].
 
 A measure's COUNT and SUM are sums of terms. A term is the same network with the factors of an axis or two scaled,
 by the share of rows that have a value and by their mean.
@@ -21,6 +21,11 @@ FACTOR_UNIT = 2.0**15
 """Factors, at most 1, are stored times this, to use the whole range of float16."""
 
 
+def mean_unit(measure: Measure) -> float:
+    """What a measure's stored means are multiples of, so that none is too large for float16."""
+    return max(-measure.low, measure.high) or 1.0
+
+
 @dataclass(frozen=True)
 class _Term:
     embeddings: tuple[Embedding, ...]
@@ -34,20 +39,19 @@ class ProductNetwork:
     - `weights` [rank], `factor.{axis}` [positions, rank] and `shares.{dimension}` [bins];
     - `filled.{m}.{axis}` [positions, rank], on one axis of a nullable measure: the share of rows with a value;
     - `mean.{m}.{axis}` [positions] and `offset.{m}.{axis}` [positions, rank], on a few axes: all of them add up to
-      the measure's mean, in `meta["units"][m]`.
+      the measure's mean, in its `mean_unit`.
     """
 
     kind: ClassVar[str] = "product"
 
     def __init__(
         self,
-        meta: Json,
         tensors: Tensors,
         dimensions: Sequence[Dimension],
         measures: Sequence[Measure],
         device: str | None = None,
     ) -> None:
-        self._meta, self._tensors, self._dimensions, self._measures = meta, tensors, dimensions, measures
+        self._tensors, self._dimensions, self._measures = tensors, dimensions, measures
         self._device = device
         self._owners = [d for d, dimension in enumerate(dimensions) for _ in dimension.axes]
         self._weights = self._put(tensors["weights"])
@@ -60,7 +64,7 @@ class ProductNetwork:
             means, offsets = self._by_axis(f"mean.{m}"), self._by_axis(f"offset.{m}")
             if means:
                 self._terms[Stat(Op.SUM, measure.column.name)] = [
-                    self._term(filled | {a: filled.get(a, 1) * (means[a][:, None] + offsets[a])}, meta["units"][m])
+                    self._term(filled | {a: filled.get(a, 1) * (means[a][:, None] + offsets[a])}, mean_unit(measure))
                     for a in means
                 ]
 
@@ -81,14 +85,14 @@ class ProductNetwork:
         return prediction
 
     def to(self, device: str) -> Self:
-        return type(self)(self._meta, self._tensors, self._dimensions, self._measures, device)
+        return type(self)(self._tensors, self._dimensions, self._measures, device)
 
     def dump(self) -> tuple[Json, Tensors]:
-        return self._meta, self._tensors
+        return {}, self._tensors
 
     @classmethod
     def load(cls, meta: Json, tensors: Tensors, dimensions: Sequence[Dimension], measures: Sequence[Measure]) -> Self:
-        return cls(meta, tensors, dimensions, measures)
+        return cls(tensors, dimensions, measures)
 
     def _evaluate(self, term: _Term, request: Request, embedded: dict[Embedding, Any]) -> NDArray[np.float64]:
         pooled, grouped, shape = self._weights, [], []

@@ -54,7 +54,7 @@ def _extremes(stat: Stat, inner: Estimate, outer: Estimate, spreads: Mapping[str
     firm = inner.expected[count]
     loose = np.maximum(outer.expected[count] - firm, 0)
     loose_sum = outer.expected[count] * outer.expected[mean] - firm * inner.expected[mean]
-    # By Cauchy-Schwarz, a subset of n values with sum s and deviation sd adds up to (s +- hypot(s, n * sd)) / 2 at most.
+    # By Cauchy-Schwarz, any subset of n values with sum s and deviation sd sums to within (s +- hypot(s, n * sd)) / 2.
     if stat.op is Op.SUM:
         reach = np.hypot(loose_sum, loose * spreads[stat.measure])
         return inner.shown[stat] + (loose_sum - reach) / 2, inner.shown[stat] + (loose_sum + reach) / 2

@@ -1,26 +1,23 @@
 """Adam in a few lines, because importing torch.optim takes longer than training a small table."""
 
-from collections.abc import Sequence
-
 import torch
 
 
 class Adam:
-    def __init__(self, parameters: Sequence[torch.Tensor], decays: tuple[float, float] = (0.9, 0.99)) -> None:
-        self._parameters, self._decays, self._steps = parameters, decays, 0
-        self._moments = [(torch.zeros_like(p), torch.zeros_like(p)) for p in parameters]
+    """Moves one tensor, in place."""
 
-    def step(self, loss: torch.Tensor, rate: float, shrink: float = 0.0) -> None:
-        """Moves the parameters down the loss's gradient, and by the share `rate * shrink` towards 0."""
-        gradients = torch.autograd.grad(loss, self._parameters, allow_unused=True)
+    def __init__(self, parameter: torch.Tensor, decays: tuple[float, float] = (0.9, 0.99)) -> None:
+        self.parameter = parameter.detach()
+        self._decays, self._steps = decays, 0
+        self._mean, self._square = torch.zeros_like(self.parameter), torch.zeros_like(self.parameter)
+
+    def step(self, gradient: torch.Tensor, rate: float, shrink: float = 0.0) -> None:
+        """Goes down the gradient, which it overwrites, and by the share `rate * shrink` towards 0."""
         self._steps += 1
         fast, slow = self._decays
+        self._mean.lerp_(gradient, 1 - fast)
+        self._square.lerp_(gradient.square_(), 1 - slow)
+        if shrink:
+            self.parameter.mul_(1 - rate * shrink)
         size = rate * (1 - slow**self._steps) ** 0.5 / (1 - fast**self._steps)
-        with torch.no_grad():
-            for parameter, gradient, (mean, square) in zip(self._parameters, gradients, self._moments, strict=True):
-                if gradient is not None:
-                    mean.lerp_(gradient, 1 - fast)
-                    square.mul_(slow).addcmul_(gradient, gradient, value=1 - slow)
-                    if shrink:
-                        parameter.mul_(1 - rate * shrink)
-                    parameter.addcdiv_(mean, square.sqrt().add_(1e-12), value=-size)
+        self.parameter.addcmul_(self._mean, torch.add(self._square, 1e-24, out=gradient).rsqrt_(), value=-size)

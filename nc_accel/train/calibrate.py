@@ -141,11 +141,14 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
         for inputs, outputs in pairwise((features.shape[1], _WIDTH, _WIDTH, 2))
     ]
     layers[-1] = (layers[-1][0] * 0, targets.quantile(0.9, dim=0))
-    adam = Adam([tensor.requires_grad_() for layer in layers for tensor in layer])
+    parameters = [tensor.requires_grad_() for layer in layers for tensor in layer]
+    adams = [Adam(parameter) for parameter in parameters]
     for done in budget.steps("calibrating", least=40, most=min(max(len(features) // 12, 60), 3000)):
         batch = torch.randint(len(features), (256,), generator=generator)
         missed = (targets[batch] - foresee(layers, features[batch])) * known[batch]
-        adam.step(torch.maximum(0.92 * missed, -0.08 * missed).mean(), 0.01 * (1 - done), shrink=0.3)
+        loss = torch.maximum(0.92 * missed, -0.08 * missed).mean()
+        for adam, gradient in zip(adams, torch.autograd.grad(loss, parameters), strict=True):
+            adam.step(gradient, 0.01 * (1 - done), shrink=0.3)
     (weights, biases), *others = [(w.detach().numpy(), b.detach().numpy()) for w, b in layers]
     return [(weights / spread[:, None], biases - (centre / spread) @ weights), *others]
 

@@ -12,7 +12,7 @@ from nc_accel.template.spec import Template
 from nc_accel.train.batches import draw_states
 from nc_accel.train.budget import Budget
 from nc_accel.train.cube import Cube
-from nc_accel.train.means import MeasureHead
+from nc_accel.train.means import Head, heads_for
 from nc_accel.train.mixture import Mixture, fit_mixture
 from nc_accel.train.sample import Sample, sample_of
 from nc_accel.train.tune import tune
@@ -30,7 +30,7 @@ def fit_product(
     sample = sample_of(cube, profile, seed)
     rank = choose_rank(sample, budget.left)
     mixture = fit_mixture(sample, rank, sharpness(cube), budget.share(0.12), seed, device)
-    heads = [MeasureHead(measure, cube.dimensions, sample, rank, device) for measure in cube.measures]
+    heads = heads_for(cube, sample, rank, device)
     states = draw_states(sample, cube.dimensions, budget.share(0.2), seed, workload)
     mixture = tune(mixture, heads, states, budget.share(0.98), seed, device)
     return export(cube, profile, mixture, heads)
@@ -49,7 +49,7 @@ def sharpness(cube: Cube) -> list[float]:
     return [0.1 if x.column.kind.is_time else 0.9 for x in cube.dimensions for _ in x.axes]
 
 
-def export(cube: Cube, profile: Profile, mixture: Mixture, heads: Sequence[MeasureHead]) -> ProductNetwork:
+def export(cube: Cube, profile: Profile, mixture: Mixture, heads: Sequence[Head]) -> ProductNetwork:
     tensors: Tensors = {"weights": mixture.weights.cpu().numpy()}
     for a, factor in enumerate(mixture.factors):
         tensors[f"factor.{a}"] = (factor.cpu().numpy() * FACTOR_UNIT).astype(np.float16)
@@ -58,11 +58,11 @@ def export(cube: Cube, profile: Profile, mixture: Mixture, heads: Sequence[Measu
     # Scales each bin to its true total. Where few of a grid's places are bins, this also gives back the others' rows.
     for d in sorted(range(len(cube.dimensions)), key=lambda d: -len(cube.dimensions[d].axes)):
         bins = Grouping(np.arange(cube.dimensions[d].size, dtype=np.int32), cube.dimensions[d].size)
-        predicted = _by_bin(ProductNetwork({}, tensors, cube.dimensions, ()), d, bins)
+        predicted = _by_bin(ProductNetwork(tensors, cube.dimensions, ()), d, bins)
         tensors[f"shares.{d}"] = np.minimum(profile.tensors[f"rows.{d}"] / (predicted + 1e-9), 1e6).astype(np.float32)
-    for m, head in enumerate(heads):
-        tensors |= head.export(m)
-    return ProductNetwork({"units": [head.unit for head in heads]}, tensors, cube.dimensions, cube.measures)
+    for head in heads:
+        tensors |= head.export()
+    return ProductNetwork(tensors, cube.dimensions, cube.measures)
 
 
 def _by_bin(network: ProductNetwork, d: int, bins: Grouping) -> np.ndarray:
