@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import psycopg
 
+from nc_accel.catalog.connect import explain
 from nc_accel.charts import vega
-from nc_accel.charts.compile import chart_sql, check_types, magnitude_sql
+from nc_accel.charts.compile import chart_sql, check_types, is_sampled, magnitude_sql
 from nc_accel.charts.fetch import Result, fetch
 from nc_accel.charts.judge import RANKINGS, judge, rerank
 from nc_accel.charts.language import Group, Into, TimeUnit, Visualization, number, parse
@@ -106,9 +107,13 @@ def recommend(
 def draw(conn: psycopg.Connection[Any], text: str, *, models: Sequence["Model"] = ()) -> Chart:
     """The chart that a query in the visualization language asks for."""
     query = parse(text)
-    with _reading(conn):
+    with _reading(conn), _blaming_the_query():
         table = read_table(conn, query.table, query.columns)
         check_types(query, table)
+        if query.where and is_sampled(query, table):
+            # The share to sample depends on how many rows the filter leaves.
+            [(rows,)] = conn.execute(f"SELECT count(*) FROM {table.source.sql} WHERE {query.where}", binary=True)
+            table = replace(table, rows=rows)
         if isinstance(query.transform, Into):
             value = magnitude_sql(table.fields[query.x])
             where = f"abs({value}) < 'Infinity' AND ({query.where or 'true'})"
@@ -136,7 +141,16 @@ def _reading(conn: psycopg.Connection[Any]) -> Iterator[None]:
         # Postgres takes a binned column to have as many values as the column, and would sort all the rows.
         # Compiling the plan then takes longer than it saves.
         conn.execute("SET TRANSACTION READ ONLY; SET LOCAL enable_sort = off; SET LOCAL jit = off")
+        conn.execute("SET LOCAL DateStyle = ISO")  # the only style in which psycopg reads every time
         yield
+
+
+@contextmanager
+def _blaming_the_query() -> Iterator[None]:
+    try:
+        yield
+    except (psycopg.ProgrammingError, psycopg.DataError, psycopg.InternalError, psycopg.NotSupportedError) as error:
+        raise NcAccelError(f"Postgres cannot run the chart's query: {explain(error)}") from None
 
 
 def _chart(query: Visualization, table: Table, result: Result, note: str) -> Chart:

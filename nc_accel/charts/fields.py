@@ -210,7 +210,8 @@ def _number_role(field: Field, key: Key | None) -> Role:
         named = bool(_YEAR_WORDS & set(name)) and low >= 1000 and high <= 2200
         if named or (low >= 1900 and high <= 2050 and regular and field.distinct > 2):
             return Role.YEAR
-    if whole and (key or last in _IDENTIFIER_WORDS):
+    numbered = len(name) > 1 and (last in ("no", "number") or field.name.endswith("#"))
+    if whole and (key or numbered or last in _IDENTIFIER_WORDS):
         return Role.IDENTIFIER if field.distinct > 0.9 * len(values) else Role.CATEGORY
     if whole and last in _CODE_WORDS and field.distinct <= min(50, len(values) / 2):
         return Role.CATEGORY

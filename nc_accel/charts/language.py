@@ -228,7 +228,8 @@ def _clauses(text: str) -> dict[str, Tokens]:
             raise NcAccelError(f"the quote at character {token.start() + 1} is never closed")
         if token[0] in (";", "--", "/*") or depth < 0:
             raise NcAccelError(f"unexpected {token[0]!r} at character {token.start() + 1}")
-        if depth == 0 and token[0].upper() in _CLAUSES:
+        is_call = token[0].upper() == "BIN" and token.string[token.end() :].lstrip().startswith("(")
+        if depth == 0 and token[0].upper() in _CLAUSES and not is_call:
             starts.append(index)
     if depth:
         raise NcAccelError("a parenthesis is never closed")

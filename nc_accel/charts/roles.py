@@ -40,6 +40,7 @@ class Roles:
         self.times = (self._having(Role.TIME, Role.YEAR) + [field for field in positions if field.is_unique])[:4]
         groups = self._having(Role.CATEGORY, Role.LABEL, Role.LEVEL) + [f for f in positions if not f.is_unique]
         self._alias = {f.name for i, f in enumerate(groups[:50]) if any(_same_groups(f, g) for g in groups[:i])}
+        groups = [field for field in groups if field.is_unique or field.name not in self._alias]
         self.dimensions = self._best(groups, [self.axis_weight(field) for field in groups])
         self.places = list(zip(self._having(Role.LONGITUDE), self._having(Role.LATITUDE), strict=False))
 
@@ -58,13 +59,15 @@ class Roles:
     def axis_weight(self, field: Field) -> float:
         """A column's weight on the x axis."""
         if field in self.times:
-            return _filled(field) * 0.8 ** self.times.index(field)
+            return _filled(field) * 0.8 ** self.times.index(field) * (0.7 if field.role == Role.POSITION else 1)
         if field.role not in (Role.CATEGORY, Role.LABEL, Role.LEVEL, Role.POSITION):
             return self.weight[field.name]
         weight = _filled(field) * (0.3 if field.name in self._alias else 1)
         if field.role in (Role.LEVEL, Role.POSITION):
             return weight * (0.9 if field.distinct <= 31 else 0.6)
-        return weight * (0.85 if field.distinct == 2 else 1 if field.distinct <= 30 else 0.8)
+        if field.distinct > 30:
+            return weight * (0.8 if field.distinct <= 1000 else 0.5)
+        return weight * (0.85 if field.distinct == 2 else 1)
 
     @cached_property
     def _correlations(self) -> np.ndarray:

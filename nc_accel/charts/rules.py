@@ -114,8 +114,8 @@ class _Rules:
         entity = self.roles.entity(x)
         # One row for each moment, or for each moment and entity: counting rows would only count the calendar.
         scheduled = x.is_balanced or entity is not None
-        if x.is_unique and x.role == Role.TIME:
-            gaps = np.diff(np.sort(x.present))
+        if x.role == Role.TIME and x.distinct > 0.9 * len(x.present):
+            gaps = np.diff(np.unique(x.present))
             scheduled = bool(np.quantile(gaps, 0.9) <= 3.1 * np.quantile(gaps, 0.1))
         transform: Transform | None
         for transform, fit in self.time_transforms(x):
@@ -124,9 +124,9 @@ class _Rules:
             points = len(Groups([bin_keys(x, transform)]).x)
             as_bars = (cyclic and points <= 12) or points <= 3
             values = list(self.values(x, summable=not scheduled or transform == Group()))
-            if transform == Group() and x.is_unique:
+            if transform == Group() and x.is_unique and values:
                 transform, values = None, [Value(value.column) for value in values]
-            elif not scheduled:
+            elif not scheduled or not values:
                 values.insert(0, COUNT)
             for value in values:
                 plain = self.chart(family, "bar" if as_bars else "line", x, value, transform, fit)
@@ -149,7 +149,7 @@ class _Rules:
         if x.role != Role.TIME:
             yield Group(), 1.0
             return
-        if x.distinct <= 400 and (x.is_balanced or len(x.present) >= 5 * x.distinct):
+        if x.distinct <= 400 and ((x.is_balanced and self.roles.measures) or len(x.present) >= 5 * x.distinct):
             yield Group(), 1.0
         else:
             # Weeks are left out: the first and the last are mostly partial, and look like a collapse.

@@ -55,16 +55,23 @@ def fresh_models(conn: psycopg.Connection[Any], dsn: str, catalog_dsn: str | Non
 
 
 def shortcut(conn: psycopg.Connection[Any], table: Table, models: Sequence["Model"]) -> Shortcut:
+    # The rows have just been counted, which shows an insert or a delete before the statistics do.
+    usable = [
+        model
+        for model in models
+        if model.source.sql == table.source.sql
+        and (model.rows == table.rows or model.watermark is not None or model.template.max_age is not None)
+    ]
+
     def answer(sql: str) -> Result | None:
-        for model in (model for model in models if model.source.sql == table.source.sql):
-            from nc_accel.planner import offline
+        for model in usable:
+            from nc_accel.planner import offline  # slow to import, and most tables have no model
 
             try:
-                with conn.transaction():
-                    found = offline.answer(conn, model, sql, max_error=MAX_ERROR, engine="auto")
+                found = offline.answer(conn, model, sql, max_error=MAX_ERROR, engine="auto")
             except (Refusal, psycopg.DataError):  # psycopg cannot load an infinite date
                 continue
-            return Result([list(map(_as_json, row)) for row in found.rows], str(found.route), found.error_bound)
+            return Result([list(map(_as_json, row)) for row in found.rows], found.route, found.error_bound)
         return None
 
     return answer

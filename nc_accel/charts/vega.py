@@ -23,6 +23,11 @@ NULL_LABEL = "(null)"
 _CYCLES = {"minute": "minute of the hour", "hour": "hour of the day", "isodow": "day of the week"}
 _CYCLES |= {"day": "day of the month", "month": "month of the year"}
 _CYCLE_LABELS = {"isodow": ["", *calendar.day_abbr], "month": list(calendar.month_abbr)}
+_PERIOD_LENGTHS = {"year": 4, "quarter": 7, "month": 7, "hour": 16, "minute": 16}
+# Vega keys plain objects by label, so a label that every JavaScript object has as a property breaks the chart.
+_INHERITED = re.compile(
+    r"__\w+__|constructor|hasOwnProperty|isPrototypeOf|propertyIsEnumerable|to(Locale)?String|valueOf"
+)
 _NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
 
 
@@ -69,8 +74,8 @@ def specification(
 ) -> Json:
     scale = _x_scale(query, table)
     data = _data(query, rows, scale)
-    x: Json = {"field": "x", "type": scale, "title": _label(_x_title(query))}
-    y: Json = {"field": "y", "type": "quantitative", "title": _label(", ".join(map(_value_title, query.ys)))}
+    x: Json = {"field": "x", "type": scale, "title": _caption(_x_title(query))}
+    y: Json = {"field": "y", "type": "quantitative", "title": _caption(", ".join(map(_value_title, query.ys)))}
     encoding: Json = {"x": x, "y": y}
     mark: Json = {"type": {"pie": "arc", "scatter": "circle"}.get(query.mark, query.mark), "tooltip": True}
     for axis in (x, y):
@@ -78,13 +83,14 @@ def specification(
             axis["axis"] = {"labelExpr": "datum.label && replace(format(datum.value, '~s'), 'G', 'B')"}
     if scale in ("nominal", "ordinal"):
         x["sort"] = None  # the order of the rows
-        x["axis"] = {"labelAngle": 0, "labelOverlap": scale == "ordinal"}
+        x["axis"] = {"labelAngle": -45 if scale == "nominal" and query.mark != "bar" else 0}
+        x["axis"] |= {"labelOverlap": scale == "ordinal", "labelSeparation": 6}
     elif scale == "quantitative":
         x["scale"] = {"zero": False, "nice": query.mark == "scatter"}
         if table.fields[query.x].role == Role.YEAR:
             x["axis"] = {"format": "d", "tickMinStep": 1}
     if query.series or len(query.ys) > 1:
-        encoding["color"] = {"field": "series", "type": "nominal", "title": query.series and _label(query.series)}
+        encoding["color"] = {"field": "series", "type": "nominal", "title": query.series and _caption(query.series)}
 
     if query.mark == "pie":
         mark["stroke"] = "white"
@@ -94,6 +100,7 @@ def specification(
             "order": {"field": "y", "type": "quantitative", "sort": "descending", "title": y["title"]},
         }
     elif query.mark == "bar":
+        mark["binSpacing"] = 1 if len(data) <= 100 else 0
         encoding = _bars(query, data, encoding)
     else:
         y["scale"] = {"zero": query.y.aggregate in ("count", "sum")}
@@ -193,6 +200,8 @@ def _x_value(query: Visualization, value: Any, scale: str) -> Any:
         return found and found[1] + (found[2] or "T00:00:00")
     if isinstance(query.transform, TimeUnit) and query.transform.field in _CYCLE_LABELS and _is_finite(value):
         return _CYCLE_LABELS[query.transform.field][int(value)]
+    if isinstance(query.transform, TimeUnit) and isinstance(value, str):
+        return value[: _PERIOD_LENGTHS.get(query.transform.field, 10)].replace("T", " ")
     if isinstance(query.transform, Step | Into) and _is_finite(value):
         return f"{value:.10g} to {value + query.transform.width:.10g}"
     return _label(value)
@@ -202,8 +211,15 @@ def _is_finite(value: Any) -> bool:
     return isinstance(value, int | float) and abs(value) < 1e300 and not math.isnan(value)
 
 
+def _caption(text: str) -> str:
+    """Vega-Lite pastes a channel's title into expressions without escaping backslashes, so they get a look-alike."""
+    return _label(text).replace("\\", "\N{SET MINUS}")
+
+
 def _label(value: Any) -> str:
     if value is None:
         return NULL_LABEL
     text = str(value).lower() if isinstance(value, bool) else str(value)
+    if _INHERITED.fullmatch(text):
+        return text + "\N{ZERO WIDTH SPACE}"
     return _NOT_XML.sub(lambda found: ascii(found[0])[1:-1], text.removesuffix(".0") if _is_finite(value) else text)
