@@ -63,7 +63,8 @@ def read_template(path: str | Path) -> Template:
     try:
         return parse_template({"name": path.stem, **tomllib.loads(text)})
     except tomllib.TOMLDecodeError as error:
-        raise NcAccelError(f"{path} is not valid TOML: {error}") from None
+        hint = "; it has no-break spaces, as text pasted from a page often does" if "\xa0" in text else ""
+        raise NcAccelError(f"{path} is not valid TOML: {error}{hint}") from None
     except NcAccelError as error:
         raise NcAccelError(f"{path}: {error}") from None
 
@@ -110,8 +111,7 @@ def _wording(fault: Mapping[str, Any]) -> str:
     number = len(keys) > 3 and keys[0] == "dimensions" and keys[2] in ("step", "range")
     place = ".".join(keys[:3] if number else keys)
     if kind == "extra_forbidden":
-        known = {1: Template, 3: DimensionSpec}.get(len(keys))
-        fields = list(known.model_fields) if known else []
+        fields = list({1: Template.model_fields, 3: DimensionSpec.model_fields}.get(len(keys), {}))
         hint = did_you_mean(keys[-1], fields) or (f"; the keys here are {', '.join(fields)}" if fields else "")
         return f"unknown key {place}{hint}"
     if keys[:1] == ["dimensions"] and len(keys) == 2 and keys[1] in Template.model_fields and kind == "model_type":
