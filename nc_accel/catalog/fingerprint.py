@@ -9,6 +9,7 @@ from psycopg import sql
 from nc_accel.catalog.connect import Connection
 from nc_accel.catalog.freshness import Reading
 from nc_accel.catalog.survey import Survey, survey
+from nc_accel.errors import NcAccelError
 from nc_accel.template.describe import pin_formats
 from nc_accel.template.source import Column, Kind, Source, quote_name
 from nc_accel.template.spec import Template
@@ -51,8 +52,11 @@ class Fingerprint:
 
     @classmethod
     def load(cls, data: dict[str, Any]) -> Self:
-        tuples: dict[str, Any] = {key: tuple(value) for key, value in data.items() if isinstance(value, list)}
-        return cls(**{**data, **tuples, "reading": Reading(**data["reading"])})
+        try:
+            tuples: dict[str, Any] = {key: tuple(value) for key, value in data.items() if isinstance(value, list)}
+            return cls(**{**data, **tuples, "reading": Reading(**data["reading"])})
+        except (AttributeError, KeyError, TypeError):
+            raise NcAccelError("the model's fingerprint is corrupt or of a newer format; train it again") from None
 
     def replaced_in(self, found: Survey) -> bool:
         """Whether any of the files that held the rows is gone. New partitions replace nothing."""

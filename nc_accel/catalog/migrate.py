@@ -26,7 +26,10 @@ END $$;"""
 
 # pg_dump skips an extension's rows unless told. CREATE EXTENSION fills the list of migrations itself.
 _MARK_FOR_DUMP = f"""
-SELECT pg_extension_config_dump(oid, '') {_NEW_TABLES} AND relkind IN ('r', 'S') AND relname <> 'migrations';"""
+DO $$ DECLARE created oid; BEGIN
+    FOR created IN SELECT oid {_NEW_TABLES} AND relkind IN ('r', 'S') AND relname <> 'migrations'
+    LOOP PERFORM pg_extension_config_dump(created, ''); END LOOP;
+END $$;"""
 
 
 def migrations() -> dict[int, Path]:

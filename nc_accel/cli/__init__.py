@@ -1,5 +1,6 @@
 """The `nc-accel` command. A command's module imports what is heavy inside the command, so that all start quickly."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib import metadata
@@ -47,6 +48,8 @@ app.command()(manage.extension)
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0 on success, 1 on a failure, 2 on wrong usage and 130 on Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Cron's locale is often ASCII, and names need not be.
     try:
         app(arguments, prog_name="nc-accel")
     except (NcAccelError, psycopg.Error, OSError) as error:

@@ -30,7 +30,7 @@ def list_templates(dsn: Dsn = "", catalog: CatalogDsn = None, as_json: AsJson = 
     else:
         rows = []
         for each in found:
-            trained = [None] * 4
+            trained: list[object] = [None] * 4
             if each["version"]:
                 sizes = size(each["network_bytes"]), size(each["rollup_bytes"])
                 trained = [each["version"], _moment(each), *sizes]

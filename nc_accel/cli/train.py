@@ -89,6 +89,11 @@ def report_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
         ("network", size(report["network_bytes"])),
         ("rollups", size(report["rollup_bytes"])),
     ]
+    if errors := ", ".join(f"{name} {percent(rae)}" for name, rae in report.get("rae", {}).items() if rae is not None):
+        rows.append(("held-out RAE", errors))
+    if report.get("coverage") is not None:
+        held, answered = report["coverage"], report["answered_at_2_percent"]
+        rows.append(("error bound", f"held for {held:.0%} of held-out answers; within 2% for {answered:.0%} of them"))
     if used := report.get("workload"):
         rows.append(("workload", f"{used['requests']:,} aggregates, from {used['statements']:,} statements"))
     return rows

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -13,6 +13,7 @@ from nc_accel.catalog.status import inspect
 from nc_accel.catalog.store import Catalog, Entry
 from nc_accel.catalog.survey import Survey, observe
 from nc_accel.engines.model import Model
+from nc_accel.engines.request import Request
 from nc_accel.errors import NcAccelError
 from nc_accel.template.check import check_columns, check_template
 from nc_accel.template.describe import describe
@@ -100,35 +101,40 @@ def refresh(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Json:
-    """Brings a template up to date at the least cost. The result's `action` is `none`, `extended` or `trained`."""
+    """Brings a template up to date at the least cost. The result's `action` is `none`, `extended` or `trained`.
+
+    Without `seconds`, the budget is that of the version that is serving.
+    """
     settings = _Settings(seconds, device, seed, progress or _quiet)
     with Catalog.open(dsn, catalog_dsn) as catalog:
         if not catalog.reserve(name):
             return {"template": name, "action": "none", "reason": "another training is under way"}
         entry = catalog.entry(name)
-        version, model = entry.serving, None
+        version, base = entry.serving, None
         if version is None or version.spec != entry.spec:
             reason = "the template has changed" if version else "it was not trained"
         else:
-            with connect(dsn) as conn:
-                status = inspect(conn, version)
-            reason = status.reason or "it is fresh"
-            if status.state == "refused":
-                return {"template": name, "action": "none", "reason": reason, "warnings": [reason]}
-            if status.expiring:
-                reason = "it is nearing max_staleness"
-            elif status.fingerprint:
-                try:
-                    model = catalog.load_version(version)
-                except NcAccelError as error:
-                    reason = str(error)
-                if model and not status.fingerprint.tail:
-                    if status.fingerprint != Fingerprint.load(version.fingerprint):
-                        catalog.confirm(version, status.fingerprint)
+            try:
+                recorded, model = Fingerprint.load(version.fingerprint), catalog.load_version(version)
+            except NcAccelError as error:
+                reason = str(error)
+            else:
+                with connect(dsn) as conn:
+                    status = inspect(conn, version)
+                found, reason = status.fingerprint, status.reason or "it is fresh"
+                if status.state == "refused":
+                    return {"template": name, "action": "none", "reason": reason, "warnings": [reason]}
+                if status.expiring:
+                    reason = "it is nearing max_staleness"
+                elif found and found.tail:
+                    reason, base = f"{found.tail:,} rows were appended", model
+                elif found:
+                    if found != recorded:
+                        catalog.confirm(version, found)
                     return {"template": name, "action": "none", "reason": reason}
-                if model:
-                    reason = f"{status.fingerprint.tail:,} rows were appended"
-        report = _train(dsn, catalog_dsn, entry, settings, model)
+        if seconds is None and version:
+            settings = replace(settings, seconds=version.report.get("time_budget"))
+        report = _train(dsn, catalog_dsn, entry, settings, base)
         return {**report, "action": "extended" if report["extended"] else "trained", "reason": reason}
 
 
@@ -142,30 +148,38 @@ def _train(
     """With `base`, the serving model, fits only the rows past its watermark if the others are unchanged."""
     started, template = time.monotonic(), entry.template
     settings.progress("labelling", 0.0)
+    # Here, so that registering, and a refresh with nothing to do, need not wait for torch.
+    from nc_accel.train import pipeline
+
+    device = pipeline.choose_device(settings.device)
     with connect(dsn) as conn:
         labels = _label(conn, template, base, Fingerprint.load(entry.trained().fingerprint)) if base else None
         if labels is None:
             base, labels = None, _label(conn, template)
         assert labels is not None
-        requests = []
+        requests: list[Request] = []
         if settings.workload:
             from nc_accel.train.workload import requests_in
 
-            requests = requests_in(conn, template, labels.source, labels.cube, settings.workload)
+            requests, refusal = requests_in(conn, template, labels.source, labels.cube, settings.workload)
+            if not requests:
+                cause = refusal or f"none reads {template.table}"
+                labels.warnings.append(f"the template can answer no query of the workload: {cause}")
     labelled = time.monotonic() - started
-
-    from nc_accel.train.pipeline import extend_model, fit_model
 
     budget = settings.seconds
     if budget is not None:
         budget = max(budget - (time.monotonic() - started), budget * _LEAST_SHARE)
-    options: Json = {"seconds": budget, "device": settings.device, "seed": settings.seed, "progress": settings.progress}
+    options: Json = {"seconds": budget, "device": device, "seed": settings.seed, "progress": settings.progress}
     if base:
-        model, report = extend_model(base, labels.cube, labels.taken_at, **options)
+        model, report = pipeline.extend_model(base, labels.cube, labels.taken_at, **options)
     else:
-        model, report = fit_model(template, labels.source, labels.cube, labels.taken_at, workload=requests, **options)
+        model, report = pipeline.fit_model(
+            template, labels.source, labels.cube, labels.taken_at, workload=requests, **options
+        )
     report |= {"extended": base is not None, "warnings": [*report.get("warnings", ()), *labels.warnings]}
     report |= {"label_seconds": round(labelled, 2), "seconds": round(time.monotonic() - started, 2)}
+    report["time_budget"] = settings.seconds
     if settings.workload:
         report["workload"] = {"statements": len(settings.workload), "requests": len(requests)}
     # On a new connection, since the one that holds the reservation has been idle for long enough to be cut.

@@ -1,0 +1,81 @@
+"""`demo`."""
+
+import signal
+import threading
+import time
+from contextlib import ExitStack
+from types import FrameType
+from typing import Annotated, Any
+
+import typer
+
+from nc_accel.cli.options import AsJson, Seconds
+from nc_accel.cli.output import note, percent, print_json, print_table, progress_bar, say
+from nc_accel.cli.train import report_rows
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def demo(
+    once: Annotated[bool, typer.Option("--once", help="Exit after the queries, instead of serving.")] = False,
+    seconds: Seconds = 40,
+    as_json: AsJson = False,
+) -> None:
+    """Try it all: an embedded Postgres, real flights, a trained template, and queries answered both ways."""
+    from nc_accel.demo import dashboard, flights
+    from nc_accel.embedded import EmbeddedPostgres, free_port
+    from nc_accel.proxy.server import ProxyConfig, running
+    from nc_accel.train import job
+
+    tell = note if as_json else say
+    serving = threading.Event()
+
+    def stop(number: int, _: FrameType | None) -> None:
+        # A second signal, as when both make and the terminal send one, must not cut the cleaning short.
+        for each in _SIGNALS:
+            signal.signal(each, signal.SIG_IGN)
+        raise SystemExit(0 if serving.is_set() else 128 + number)
+
+    for number in _SIGNALS:
+        signal.signal(number, stop)
+    with ExitStack() as stack:
+        tell("Starting a temporary Postgres, and loading the flights that left New York in 2013.")
+        postgres = stack.enter_context(EmbeddedPostgres())
+        flights.load(postgres.dsn)
+        job.register(postgres.dsn, None, flights.TEMPLATE)
+        tell(f"Training the template for {seconds:g} s.")
+        with progress_bar() as progress:
+            report = job.train(postgres.dsn, None, flights.TEMPLATE.name, seconds=seconds, progress=progress)
+        proxy = stack.enter_context(running(ProxyConfig(postgres.dsn, listen=f"127.0.0.1:{free_port(6543)}")))
+        address = postgres.url(proxy.port)
+        results = dashboard.compare(postgres.dsn, address)
+        if as_json:
+            print_json({"dsn": address, "postgres_dsn": postgres.dsn, "training": report, "queries": results})
+        else:
+            print_table((), report_rows(report))
+            _print(results)
+        if once:
+            tell(f"\nThe proxy was at {address}. Without --once it keeps serving.")
+            return
+        serving.set()
+        tell(f"\nThe proxy is serving until Ctrl-C. Connect with:\n\n    psql {address}\n")
+        tell("and try:\n\n    EXPLAIN APPROX ANALYZE SELECT carrier, avg(arr_delay) FROM flights GROUP BY 1;")
+        while True:
+            time.sleep(3600)
+
+
+def _print(results: list[dict[str, Any]]) -> None:
+    say()
+    for number, result in enumerate(results, 1):
+        say(f"{number}. {result['sql']}")
+    say()
+    rows = [
+        [
+            *(f"{number}. {result['title']}", result["route"]),
+            *(f"{result['postgres_ms']:.1f} ms", f"{result['proxy_ms']:.1f} ms"),
+            f"{result['postgres_ms'] / result['proxy_ms']:.0f}x",
+            *(percent(result["error_bound"]), percent(result["true_error"])),
+        ]
+        for number, result in enumerate(results, 1)
+    ]
+    print_table(("query", "route", "Postgres", "proxy", "faster", "bound", "true error"), rows)

@@ -1,0 +1,1 @@
+"""What `nc-accel demo` loads and asks."""
