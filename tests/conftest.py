@@ -11,6 +11,8 @@ from psycopg.conninfo import make_conninfo
 
 from nc_accel.embedded import EmbeddedPostgres
 
+pytest.register_assert_rewrite("tests.support")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -59,3 +61,19 @@ def db(dsn):
     """A superuser's autocommit connection, straight to an empty database."""
     with psycopg.connect(dsn, autocommit=True) as connection:
         yield connection
+
+
+@pytest.fixture(scope="session")
+def flights(new_database):
+    """A `support.Site` with the real flights table, trained with room for a rollup of all dimensions. Read-only."""
+    from nc_accel.demo import flights
+    from nc_accel.train import job
+    from tests.support import site_for
+
+    with new_database() as dsn:
+        flights.load(dsn)
+        job.register(dsn, None, flights.TEMPLATE)
+        job.train(dsn, None, "flights", seconds=20, device="cpu")
+        with site_for(dsn) as site:
+            site.wait_for("flights")
+            yield site

@@ -94,6 +94,10 @@ def notice(text: str, detail: str, encoding: str = "utf-8") -> bytes:
     return message(b"N", f"SNOTICE\0VNOTICE\0C00000\0M{text}\0D{detail}\0\0".encode(encoding, "replace"))
 
 
+def warning(text: str, encoding: str = "utf-8") -> bytes:
+    return message(b"N", f"SWARNING\0VWARNING\0C01000\0M{text}\0\0".encode(encoding, "replace"))
+
+
 def messages(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     """The type and body of each message in a run of whole messages."""
     at = 0

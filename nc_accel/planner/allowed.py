@@ -1,0 +1,92 @@
+"""The allow-lists. A statement with anything else in it is forwarded."""
+
+from sqlglot import exp
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+SCALARS = _names(
+    """
+    abs acos asin atan atan2 cbrt ceil ceiling cos degrees div exp floor ln log log10 mod pi pow power radians round
+    sign sin sqrt tan trunc width_bucket coalesce greatest least nullif
+    ascii btrim char_length character_length chr concat concat_ws format initcap left length lower lpad ltrim md5
+    regexp_like regexp_replace replace reverse right rpad rtrim split_part starts_with strpos substr to_number
+    translate upper array_length array_position array_to_string cardinality string_to_array
+    age date date_bin date_part date_trunc isfinite make_date make_interval make_time make_timestamp make_timestamptz
+    now timezone to_char to_date to_timestamp transaction_timestamp some
+    """
+)
+"""Built-in functions of one row that return one row and change nothing."""
+
+AGGREGATES = _names(
+    """
+    avg count max min sum stddev stddev_pop stddev_samp var_pop var_samp variance array_agg bool_and bool_or every
+    string_agg corr covar_pop covar_samp mode percentile_cont percentile_disc
+    """
+)
+
+GROUPED = _names(
+    """
+    cume_dist dense_rank first_value grouping lag last_value lead nth_value ntile percent_rank rank row_number
+    generate_series unnest
+    """
+)
+"""Functions that Postgres may apply to the groups, but that mean something else on cells than on rows."""
+
+MARGIN = "nc_accel.margin"
+
+FUNCTIONS = SCALARS | AGGREGATES | GROUPED
+
+OPERATORS: dict[type[exp.Expr], tuple[str, ...]] = {
+    exp.Mod: ("%",),
+    exp.Pow: ("^", "power"),
+    exp.DPipe: ("||",),
+    exp.Like: ("~~", "!~~"),
+    exp.ILike: ("~~*", "!~~*"),
+    exp.RegexpLike: ("~", "!~"),
+    exp.RegexpILike: ("~*", "!~*"),
+    exp.SimilarTo: ("~", "!~"),
+    exp.Substring: ("substring",),
+}
+"""The names that Postgres looks up on the search path for each kind of node, beside COMMON_OPERATORS."""
+
+COMMON_OPERATORS = _names("= <> < <= > >= + - * /")
+
+TYPES = _names("bool bpchar date float4 float8 int2 int4 int8 text timestamptz")
+"""Type names that are not keywords, so that another schema can shadow them."""
+
+COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE)
+PREDICATES = (
+    *COMPARISONS,
+    *(exp.Between, exp.In, exp.Is, exp.NullSafeEQ, exp.NullSafeNEQ),
+    *(exp.Like, exp.ILike, exp.SimilarTo, exp.RegexpLike, exp.RegexpILike),
+)
+CLOCKS = (exp.CurrentDate, exp.CurrentTimestamp, exp.Localtimestamp)
+
+VALUES = frozenset(
+    {
+        *PREDICATES,
+        *CLOCKS,
+        *OPERATORS,
+        *(exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Neg, exp.And, exp.Or, exp.Not, exp.Paren, exp.Escape),
+        *(exp.Anonymous, exp.Case, exp.Cast, exp.Extract, exp.AtTimeZone, exp.Trim, exp.StrPosition),
+        *(exp.Column, exp.Var, exp.Null, exp.Boolean, exp.Array),
+    }
+)
+"""Nodes that have a value of their own in each row."""
+
+PARTS = frozenset(
+    {exp.If, exp.Any, exp.All, exp.Tuple, exp.Identifier, exp.DataType, exp.DataTypeParam, exp.Dot, exp.Interval}
+)
+"""Nodes that are part of such a value."""
+
+CLAUSES = frozenset(
+    {
+        *(exp.Select, exp.Union, exp.Intersect, exp.Except, exp.Subquery, exp.Exists, exp.With, exp.CTE, exp.Values),
+        *(exp.From, exp.Join, exp.Table, exp.TableAlias, exp.Alias, exp.Star, exp.Where, exp.Having, exp.Distinct),
+        *(exp.Group, exp.Rollup, exp.Cube, exp.GroupingSets, exp.Order, exp.Ordered, exp.Limit, exp.Offset, exp.Fetch),
+        *(exp.LimitOptions, exp.Filter, exp.Window, exp.WindowSpec, exp.WithinGroup, exp.ExplodingGenerateSeries),
+    }
+)

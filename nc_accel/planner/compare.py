@@ -1,0 +1,73 @@
+"""The true error of an answer, given Postgres's."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from enum import Enum, auto
+from typing import Any
+
+from sqlglot import exp
+
+from nc_accel.planner import allowed
+from nc_accel.planner.relations import cte_of, from_items
+from nc_accel.planner.syntax import function_of, output_name
+
+
+class Role(Enum):
+    """What a column of a result is."""
+
+    LABEL = auto()
+    AGGREGATE = auto()
+    MARGIN = auto()
+
+
+def roles_of(query: exp.Expr) -> list[tuple[str | None, Role]]:
+    """The name and role of each column, as far as the text shows them."""
+    if isinstance(query, exp.Subquery | exp.CTE | exp.SetOperation):
+        return roles_of(query.this)
+    if not isinstance(query, exp.Select):
+        return []
+    inner = [column for item in from_items(query) for column in roles_of(cte_of(item) or item)]
+    columns = []
+    for output in query.expressions:
+        calls = set(map(function_of, output.walk()))
+        used = {dict(inner).get(column.name) for column in output.find_all(exp.Column)}
+        if output.is_star:
+            columns += inner
+        elif allowed.MARGIN in calls or Role.MARGIN in used:
+            columns.append((output_name(output), Role.MARGIN))
+        else:
+            measured = calls & allowed.AGGREGATES or Role.AGGREGATE in used or output.find(exp.Window)
+            columns.append((output_name(output), Role.AGGREGATE if measured else Role.LABEL))
+    return columns
+
+
+def true_error(shown: Sequence[Sequence[Any]], truth: Sequence[Sequence[Any]], roles: Sequence[Role]) -> float:
+    """The worst bar's error as a share of the tallest bar, in the worst aggregate. A missing group counts as 0.
+
+    >>> true_error([("a", 98), ("c", 5)], [("a", 100), ("b", 3)], [Role.LABEL, Role.AGGREGATE])
+    0.05
+    """
+    ours, theirs = _by_label(shown, roles), _by_label(truth, roles)
+    worst = 0.0 if Role.AGGREGATE in roles or ours.keys() == theirs.keys() else math.inf
+    for at in (at for at, role in enumerate(roles) if role == Role.AGGREGATE):
+        pairs = [[rows[key][at] if key in rows else None for rows in (ours, theirs)] for key in ours.keys() | theirs]
+        try:
+            error = max((abs(float(one or 0) - float(other or 0)) for one, other in pairs if one != other), default=0)
+            tallest = max((abs(float(other or 0)) for _, other in pairs), default=0) if error else 0
+        except (TypeError, ValueError):  # Not a number: it is right or it is not.
+            error, tallest = any(one != other for one, other in pairs), 0
+        if error:
+            worst = max(worst, error / tallest if tallest else math.inf)
+    return worst
+
+
+def _by_label(rows: Sequence[Sequence[Any]], roles: Sequence[Role]) -> dict[Hashable, Sequence[Any]]:
+    """Rows with equal labels are paired in order."""
+    seen: Counter[Hashable] = Counter()
+    found: dict[Hashable, Sequence[Any]] = {}
+    for row in rows:
+        label = tuple(value for at, value in enumerate(row) if at >= len(roles) or roles[at] == Role.LABEL)
+        seen[label] += 1
+        found[label, seen[label]] = row
+    return found

@@ -1,0 +1,132 @@
+"""Keys: the expressions of one dimension by which a statement filters or groups."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from sqlglot import exp
+
+from nc_accel.engines.model import Model
+from nc_accel.planner import allowed
+from nc_accel.planner.monotone import VALUE, Checks
+from nc_accel.planner.refusal import Refusal, Why
+from nc_accel.planner.relations import column_of, columns_in, is_per_row, render_lowered
+from nc_accel.planner.syntax import Sql, bare, function_of, slot_of
+from nc_accel.planner.values import Pins
+from nc_accel.template.bins import Dimension
+from nc_accel.template.source import quote_name
+
+_CLOCK_FUNCTIONS = {"now", "transaction_timestamp", "age"}
+_PARTIAL_FUNCTIONS = {
+    "acos",
+    "asin",
+    "chr",
+    "exp",
+    "ln",
+    "log",
+    "log10",
+    "pow",
+    "power",
+    "sqrt",
+    "to_date",
+    "to_number",
+}
+
+
+class Expression:
+    """A lowered expression of at most one column, ready to be sent to Postgres."""
+
+    def __init__(self, node: exp.Expr) -> None:
+        self.node = node
+        self.parameters = tuple(slot for part in node.find_all(exp.Var) if (slot := slot_of(part) or 0) < 0)
+        self.reads_clock = any(
+            isinstance(part, allowed.CLOCKS) or function_of(part) in _CLOCK_FUNCTIONS for part in node.walk()
+        )
+        self.fallible = any(map(_may_fail, node.walk()))
+
+    @cached_property
+    def sql(self) -> Sql:
+        return Sql(render_lowered(self.node, lambda _: VALUE))
+
+    @cached_property
+    def text(self) -> Sql:
+        """For messages."""
+        return Sql(spell(self.node))
+
+
+class Key(Expression):
+    def __init__(self, node: exp.Expr, dimension: int, checks: Checks) -> None:
+        super().__init__(node)
+        self.dimension = dimension
+        self.checks = tuple(map(Sql, checks.found))
+        self.uses_parts = checks.uses_parts
+
+
+@dataclass
+class KeyMaker:
+    model: Model
+    pins: Pins
+
+    def dimension(self, name: str) -> int | None:
+        return next((at for at, dimension in enumerate(self.model.dimensions) if dimension.name == name), None)
+
+    def is_key(self, node: exp.Expr) -> bool:
+        """Whether the lowered node is a value that depends on one column of the table and on nothing else."""
+        if type(node) not in allowed.VALUES or isinstance(bare(node), exp.Tuple) or node.find(exp.Column):
+            return False
+        return len(columns_in(node)) == 1 and is_per_row(node)
+
+    def key(self, node: exp.Expr) -> Key:
+        (name,) = columns_in(node)
+        at = self.dimension(name)
+        if at is None:
+            where = "" if column_of(bare(node)) else f" (in {spell(node)[:80]})"
+            raise Refusal(
+                Why.COLUMN,
+                f"{name}{where} is not a dimension of template {self.model.template.name}; "
+                "add it under [dimensions] and train again",
+            )
+        return Key(bare(node), at, Checks(node, self.model.dimensions[at], self.pins))
+
+    def keys(self, node: exp.Expr) -> Iterator[Key]:
+        """The largest keys inside a lowered node. Rows that agree on them agree on the node."""
+        if self.is_key(node):
+            yield self.key(node)
+        elif columns_in(node):
+            for child in node.iter_expressions():
+                yield from self.keys(child)
+
+
+def spell(node: exp.Expr) -> str:
+    """A lowered expression as a person would write it."""
+    return render_lowered(bare(node), lambda name: name if re.fullmatch("[a-z_][a-z0-9_]*", name) else quote_name(name))
+
+
+def split_refusal(text: str, dimension: Dimension, at: int) -> Refusal:
+    """Says that an expression takes several values within the bin at that position."""
+    spec = dimension.spec
+    if spec.parts:
+        reason = f"needs more of {dimension.name} than its parts ({', '.join(spec.parts)}); add a part, or use a grain"
+    elif spec.grain:
+        reason = (
+            f"splits a bin of one {spec.grain}{f' in zone {dimension.time_zone}' if dimension.time_zone else ''}; "
+            f"keep to whole {spec.grain}s, or give {dimension.name} a finer grain"
+        )
+    else:
+        width = spec.step or (spec.range and spec.bins and (spec.range[1] - spec.range[0]) / spec.bins)
+        reason = f"splits a bin of width {width:g}; keep to the bins' edges, or give {dimension.name} a finer step"
+        if spec.range and not spec.range[0] <= float(dimension.low[at] or "nan") < spec.range[1]:
+            reason = (
+                f"splits the bin of values outside the range {list(spec.range)} of {dimension.name}; "
+                "filter to that range, or widen it in the template"
+            )
+    return Refusal(Why.SPLIT, f"{text[:200]} {reason}")
+
+
+def _may_fail(node: exp.Expr) -> bool:
+    if isinstance(node, exp.Div | exp.Mod):
+        return bool(columns_in(node.expression))
+    if isinstance(node, exp.Cast):
+        return bool(node.find(exp.Substring, exp.DPipe)) and bool(columns_in(node))
+    return function_of(node) in _PARTIAL_FUNCTIONS and bool(columns_in(node))

@@ -1,0 +1,202 @@
+"""Has Postgres evaluate keys on a dimension's bins, and constants, on the client's own connection.
+
+So collations, time zones and integer division are Postgres's, and nothing here knows what a function does.
+"""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from cachetools import LRUCache
+from numpy.typing import NDArray
+
+from nc_accel.engines.request import Grouping
+from nc_accel.planner import values
+from nc_accel.planner.asks import Asking, Compute, Context, Fetch, Row
+from nc_accel.planner.keys import Expression, Key
+from nc_accel.planner.monotone import VALUE
+from nc_accel.planner.refusal import Refusal, Why
+from nc_accel.planner.values import Arguments, Oid, Parameters
+from nc_accel.template.bins import Dimension
+from nc_accel.template.source import Column, Kind
+
+_EVERY_VALUE_UP_TO = 10_000
+"""An integer dimension that spans no more than this is probed at every value, which needs no checks."""
+
+_CACHED_BINS = 500_000
+_INLINE_POINTS = 2_000
+_RELATIVE_TIME = re.compile(r"(?i)\b(?:now|today|tomorrow|yesterday)\b")
+
+
+def typed(text: str, column: Column) -> str:
+    """SQL that reads a text value as the column's type, with its collation."""
+    return f"CAST({text} AS {column.type})" + (f" COLLATE {column.collation}" if column.collation else "")
+
+
+class Points:
+    """The values at which a dimension is probed: each bin's ends, or all its values, in order."""
+
+    def __init__(self, dimension: Dimension) -> None:
+        self.dimension = dimension
+        ends = list(zip(dimension.low, dimension.high, strict=True))
+        self.complete = all(low == high for low, high in ends)
+        self._bins: list[list[str | None]] = [[low] if low == high else [low, high] for low, high in ends]
+        if dimension.column.kind == Kind.INTEGER and not self.complete:
+            spans = [range(int(low), int(high)) if low and high else range(0) for low, high in ends]
+            if sum(span.stop - span.start for span in spans) <= _EVERY_VALUE_UP_TO:
+                self._bins = [[*map(str, span), high] for span, (_, high) in zip(spans, ends, strict=True)]
+                self.complete = True
+        sizes = np.array([len(points) for points in self._bins])
+        self.starts = np.cumsum(sizes) - sizes
+        self.count = int(sizes.sum())
+
+    def array(self, encoding: str) -> bytes:
+        elements = b"".join([values.array_element(text, encoding) for texts in self._bins for text in texts])
+        return values.write_array(Oid.text, self.count, elements)
+
+    def agree(self, ranks: NDArray[Any]) -> NDArray[np.bool_]:
+        """[points] -> [bins] Whether all the points of a bin have one rank."""
+        return np.minimum.reduceat(ranks, self.starts) == np.maximum.reduceat(ranks, self.starts)
+
+
+class Scale:
+    """What a key is worth in each bin."""
+
+    def __init__(self, row: Row, points: Points, encoding: str) -> None:
+        self.type, elements = values.read_array(row.values[0] or b"")
+        ranks = [np.frombuffer(array or b"", ">i4", offset=20)[1::2] for array in row.values[1:]]
+        self.classes: NDArray[np.int32] = ranks[0][points.starts].astype(np.int32)
+        """[bins] Equal where the key's value, at the bin's least value, is the same to the letter."""
+        monotone = np.ones(len(self.classes), bool)
+        for check in ranks[1:]:
+            monotone &= points.agree(check)
+        self.unsteady = np.flatnonzero(~(monotone & points.agree(ranks[0])))
+        """The bins within which the key may take several values."""
+        self.bounded = bool(monotone.all()) and self.type in values.COMPARABLE
+        """Whether every bin's values lie between `low` and `high`."""
+        if self.type in values.COMPARABLE:
+            self._order(elements, points, encoding)
+
+    def _order(self, elements: list[bytes | None], points: Points, encoding: str) -> None:
+        decoded = {data: values.from_binary(self.type, data, encoding) for data in set(elements) if data is not None}
+        self.values = sorted({value for value in decoded.values() if value == value})
+        """The key's distinct values. NaN ranks one past the last, and NULL is -1."""
+        self.rank = {value: rank for rank, value in enumerate(self.values)}
+        ranks = np.array(
+            [-1 if data is None else self.rank.get(decoded[data], len(self.values)) for data in elements], np.int32
+        )
+        self.low = np.minimum.reduceat(ranks, points.starts)
+        self.high = np.maximum.reduceat(ranks, points.starts)
+        self.present = (self.low >= 0).astype(np.float32)
+        self.single = bool((self.low == self.high).all())
+        self.bounded &= bool(((self.low < 0) == (self.high < 0)).all())
+
+    @cached_property
+    def true(self) -> NDArray[np.float32]:
+        """[bins] For a condition, 1 where it holds."""
+        return (self.low == self.rank.get(1, -2)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A dimension's bins, grouped so that the bins of a group agree on some keys."""
+
+    grouping: Grouping
+    examples: list[bytes]
+    """[groups] One real value of each group, as an array element. It stands for the group in the rewritten SQL."""
+
+
+class Probes:
+    """A model's probes, remembered by context and text."""
+
+    def __init__(self, dimensions: tuple[Dimension, ...]) -> None:
+        self.dimensions = dimensions
+        self._points: dict[int, Points] = {}
+        self._scales: LRUCache[Hashable, Scale] = LRUCache(_CACHED_BINS, lambda scale: len(scale.classes) + 100)
+        self._partitions: LRUCache[Hashable, Partition] = LRUCache(
+            _CACHED_BINS, lambda partition: len(partition.grouping.ids) + 100
+        )
+        self._constants: LRUCache[Hashable, tuple[int, Any]] = LRUCache(1024)
+
+    def scale(self, key: Key, arguments: Arguments, context: Context) -> Asking[Scale]:
+        sql = key.sql.fill(arguments.literals)
+        identity = (context.key, key.dimension, sql, key.parameters and _bound(key, arguments))
+        if (scale := self._scales.get(identity)) is not None:
+            return scale
+        dimension = self.dimensions[key.dimension]
+        if key.uses_parts and dimension.time_zone not in (None, context.time_zone):
+            raise Refusal(
+                Why.TIME_ZONE,
+                f"the parts of {dimension.name} were taken in time zone {dimension.time_zone}, and this session is in "
+                f"{context.time_zone}; SET TimeZone, or set time_zone in the template",
+            )
+        _refuse_relative_time(key, sql, arguments, dimension.column.kind.is_time)
+        if key.dimension not in self._points:
+            self._points[key.dimension] = Points(dimension)
+        points = self._points[key.dimension]
+        checks = [] if points.complete else [check.fill(arguments.literals) for check in key.checks]
+        parameters = arguments.parameters + Parameters((Oid._text,), (1,), (points.array(arguments.encoding),))
+        row = yield Fetch(_probe(sql, checks, dimension.column, len(parameters.types)), parameters, key.fallible)
+        if points.count > _INLINE_POINTS:
+            scale = yield Compute(lambda: Scale(row, points, arguments.encoding))
+        else:
+            scale = Scale(row, points, arguments.encoding)
+        if not key.reads_clock and dimension.size < _CACHED_BINS // 2:
+            self._scales[identity] = scale
+        return scale
+
+    def constant(self, constant: Expression, cast: int | None, arguments: Arguments, context: Context) -> Asking[Any]:
+        """The type and value of an expression without columns. The value is None if Python cannot compare it."""
+        sql = constant.sql.fill(arguments.literals)
+        sql = sql if cast is None else f"CAST({sql} AS pg_catalog.{Oid(cast).name})"
+        identity = (context.key, sql, _bound(constant, arguments))
+        if (found := self._constants.get(identity)) is not None:
+            return found
+        _refuse_relative_time(constant, sql, arguments, True)
+        (oid,), (data,) = yield Fetch(f"SELECT {sql}", arguments.parameters)
+        known = data is not None and oid in values.COMPARABLE
+        found = oid, values.from_binary(oid, data, arguments.encoding) if known else None
+        if not constant.reads_clock:
+            self._constants[identity] = found
+        return found
+
+    def partition(self, at: int, scales: tuple[Scale, ...], encoding: str) -> Partition:
+        if (partition := self._partitions.get((scales, encoding))) is not None:
+            return partition
+        ids = np.zeros(self.dimensions[at].size, np.int64)
+        for scale in scales:
+            combined = ids * (int(scale.classes.max()) + 1) + scale.classes
+            _, first, ids = np.unique(combined, return_index=True, return_inverse=True)
+        examples = [values.array_element(self.dimensions[at].low[index], encoding) for index in first.tolist()]
+        partition = Partition(Grouping(ids.astype(np.int32), len(first)), examples)
+        if len(ids) < _CACHED_BINS // 2:
+            self._partitions[scales, encoding] = partition
+        return partition
+
+
+def _bound(expression: Expression, arguments: Arguments) -> Hashable:
+    return tuple((arguments.parameters.types[~slot], arguments.raw(slot)) for slot in expression.parameters)
+
+
+def _refuse_relative_time(expression: Expression, sql: str, arguments: Arguments, is_time: bool) -> None:
+    texts = [*re.findall("'[^']*'", sql), *(arguments.string(slot) or "" for slot in expression.parameters)]
+    if is_time and (found := _RELATIVE_TIME.search(" ".join(texts))):
+        raise Refusal(Why.SYNTAX, f"'{found[0]}' is fixed when a statement is parsed; write now() or current_date")
+
+
+def _probe(key: str, checks: list[str], column: Column, parameter: int) -> str:
+    """One row: the key's value at each point, then its rank at each point, then each check's."""
+    expressions = [f"COALESCE({key}, NULL)", *checks]  # COALESCE sheds a domain.
+    computed = ", ".join(f"{text} AS e{at}" for at, text in enumerate(expressions))
+    # Values that compare equal can still differ, as 'a' and 'A' do in citext.
+    orders = ['e0, e0::pg_catalog.text COLLATE pg_catalog."C"', *(f"e{at}" for at in range(1, len(expressions)))]
+    ranks = [f"pg_catalog.dense_rank() OVER (ORDER BY {order})::integer AS r{at}" for at, order in enumerate(orders)]
+    arrays = [f"pg_catalog.array_agg({name} ORDER BY n)" for name in ("e0", *(f"r{at}" for at in range(len(ranks))))]
+    points = f"SELECT n, {typed('p', column)} AS {VALUE} FROM pg_catalog.unnest(${parameter}) WITH ORDINALITY u(p, n)"
+    return (
+        f"SELECT {', '.join(arrays)} FROM (SELECT n, e0, {', '.join(ranks)} "
+        f"FROM (SELECT n, {computed} FROM ({points}) points) computed) ranked"
+    )

@@ -1,0 +1,195 @@
+"""Decides whether a connection may be answered from a model at this moment, by asking that connection.
+
+The *look* runs before every answer: settings, role, isolation, own writes, what the table's name means, row security
+and privileges. It is parsed anew each time, because SQL can replace a prepared statement.
+
+The *inspection* reads the catalogs: columns' privileges, the table's structure, shadowed functions. The look includes
+the current snapshot, which moves with every commit in the cluster, so the inspection is repeated only when the
+look's result has changed.
+"""
+
+import time
+from functools import lru_cache
+from typing import NamedTuple
+
+from nc_accel.catalog.freshness import CHANGES_SQL, SIGNATURE_SQL, Verdict
+from nc_accel.catalog.watch import Served, Watcher
+from nc_accel.errors import NcAccelError
+from nc_accel.planner.asks import Admit, Context
+from nc_accel.planner.refusal import Refusal, Why
+from nc_accel.planner.settings import DEFAULTS, Hint, Settings
+from nc_accel.planner.values import Oid, Parameters, array_element, write_array
+from nc_accel.proxy import backend, wire
+from nc_accel.proxy.backend import Backend, Batch, Task
+from nc_accel.template.source import quote_name
+
+_MEANING = (
+    *("TimeZone", "client_encoding", "standard_conforming_strings", "DateStyle", "IntervalStyle", "extra_float_digits"),
+    *("lc_time", "lc_numeric", "lc_monetary", "timezone_abbreviations", "transform_null_equals", "array_nulls"),
+)
+"""Settings that change what an expression means."""
+
+_LOOK = ", ".join(
+    (
+        *(f"pg_catalog.current_setting('nc_accel.{name}', true)" for name in DEFAULTS),
+        "pg_catalog.current_setting('transaction_isolation')",
+        "pg_catalog.pg_current_xact_id_if_assigned()",
+        "pg_catalog.pg_current_snapshot()",
+        "pg_catalog.pg_last_wal_replay_lsn()",
+        *(f"pg_catalog.current_setting('{name}')" for name in _MEANING),
+        "current_user",
+        "pg_catalog.current_schemas(false)",
+    )
+)
+_TABLE = (
+    "pg_catalog.to_regclass(${0})::pg_catalog.oid, pg_catalog.row_security_active(pg_catalog.to_regclass(${0})), "
+    "pg_catalog.has_table_privilege(pg_catalog.to_regclass(${0}), 'SELECT')"
+)
+
+# An overload counts unless it takes a type that no template's expression has, as pgvector's and citext's do.
+_SHADOWS = """
+    ARRAY(
+        SELECT name FROM (
+            SELECT proname, proargtypes::pg_catalog.oid[] FROM pg_catalog.pg_proc
+            WHERE proname = ANY ($2::pg_catalog.name[]) AND pronamespace <> '11'
+              AND pg_catalog.pg_function_is_visible(oid)
+            UNION ALL
+            SELECT oprname, ARRAY[oprleft, oprright] FROM pg_catalog.pg_operator
+            WHERE oid >= '16384' AND pg_catalog.pg_operator_is_visible(oid)
+            UNION ALL
+            SELECT typname, '{}' FROM pg_catalog.pg_type
+            WHERE typname = ANY ($2::pg_catalog.name[]) AND typnamespace <> '11' AND pg_catalog.pg_type_is_visible(oid)
+        ) AS found(name, types)
+        WHERE (SELECT pg_catalog.bool_or(typnamespace <> '11' AND typtype <> 'e' AND typtype <> 'd')
+               FROM pg_catalog.pg_type WHERE oid = ANY (types)) IS NOT TRUE)
+"""
+for _operator in ("=", "<>", ">="):
+    _SHADOWS = _SHADOWS.replace(f" {_operator} ", f" OPERATOR(pg_catalog.{_operator}) ")
+
+_UNFLUSHED = CHANGES_SQL.replace("pg_stat_get_tuples", "pg_stat_get_xact_tuples")
+_INSPECTION = (
+    f"SELECT {SIGNATURE_SQL}, {CHANGES_SQL}, {_UNFLUSHED}, ".format(oids="$1")
+    + f"pg_catalog.array_to_string({' '.join(_SHADOWS.split())}, ' ')"
+).encode()
+
+
+class _Look(NamedTuple):
+    settings: Settings | str
+    """Or what is wrong with them."""
+    isolation: bytes | None
+    has_written: bool
+    meaning: tuple[bytes | None, ...]
+    tables: tuple[tuple[bytes | None, ...], ...]
+    """The oid, whether row security applies, and whether the whole table may be read."""
+
+
+@lru_cache(maxsize=256)
+def _look(names: tuple[str, ...], encoding: str) -> Batch:
+    sql = ", ".join(["SELECT " + _LOOK, *(_TABLE.format(at) for at in range(1, len(names) + 1))])
+    values = tuple(name.encode(encoding) for name in names)
+    return backend.run_fresh(sql.encode(), Parameters((Oid.text,) * len(names), (0,) * len(names), values))
+
+
+@lru_cache(maxsize=256)
+def _read(row: bytes) -> _Look:
+    values = wire.read_row(row)
+    settings: Settings | str
+    try:
+        settings = Settings.read(
+            {name: (text or b"").decode(errors="replace") for name, text in zip(DEFAULTS, values, strict=False)}
+        )
+    except NcAccelError as error:
+        settings = str(error)
+    isolation, xid, _, _, *rest = values[len(DEFAULTS) :]
+    meaning, tables = rest[: len(_MEANING) + 2], rest[len(_MEANING) + 2 :]
+    triples = tuple(tuple(tables[at : at + 3]) for at in range(0, len(tables), 3))
+    return _Look(settings, isolation, xid is not None, tuple(meaning), triples)
+
+
+class Guard:
+    """One for each connection."""
+
+    def __init__(self, server: Backend, watcher: Watcher) -> None:
+        self._server = server
+        self._watcher = watcher
+        self._proven = False
+        """Whether the look has run here before, so that it needs no savepoint."""
+        self._row = b""
+        self._passed: set[object] = set()
+        """What inspections have found in order, while the look has returned `_row`."""
+
+    def admit(self, ask: Admit, served: Served, hint: Hint, encoding: str, prepared: bytes | None) -> Task[Context]:
+        """`prepared` is the name of the client's statement, which is described on the way."""
+        verdict = served.verdict
+        if verdict.refusal:
+            raise Refusal(Why.STALE, verdict.refusal)
+        if verdict.expires < time.monotonic():
+            raise Refusal(Why.STALE, "the table may have changed since it was last checked; a check is under way")
+        look = _look(tuple([name for name, _ in ask.reads]), encoding)
+        batch = look if prepared is None else backend.describe(prepared).then(look)
+        replies = yield from self._server.send(batch, undo=not (self._proven and self._server.relay.in_block))
+        self._proven = True
+        (row,) = backend.rows_of(replies)
+        seen = _read(row)
+        settings = self._judge(seen, ask, verdict, hint)
+        # A table that may be read whole needs no check of its columns. A view's own tables always do.
+        whole = len(verdict.relations) == 1 and seen.tables[0][2] == b"t"
+        wanted = verdict.signature, verdict.relation, None if whole else ask.reads
+        if row != self._row or wanted not in self._passed or not ask.names <= self._passed:
+            later = yield from self._inspect(ask, served, verdict, look, encoding)
+            settings = self._judge(seen := _read(later), ask, verdict, hint)
+            if later == row:
+                if row != self._row or len(self._passed) > 1024:
+                    self._row, self._passed = row, set()
+                self._passed |= {wanted, *ask.names}
+        described = None if prepared is None else backend.description_of(replies)
+        return Context(seen.meaning, (seen.meaning[0] or b"").decode(), settings, described)
+
+    def _judge(self, look: _Look, ask: Admit, verdict: Verdict, hint: Hint) -> Settings:
+        if isinstance(look.settings, str):
+            raise Refusal(Why.SESSION, look.settings)
+        settings = hint.apply(look.settings)
+        if settings.mode != "auto":
+            cure = "add /*+ APPROX */ to the statement, or SET nc_accel.mode = auto"
+            raise Refusal(Why.EXACT, f"nc_accel.mode is {settings.mode}; {cure}")
+        for (name, _), (oid, row_security, _) in zip(ask.reads, look.tables, strict=True):
+            if int(oid or 0) not in (verdict.relations if ask.joined else (verdict.relation,)):
+                raise Refusal(
+                    Why.SHADOWED, f"on this connection, {name} is not the table that the model was trained on"
+                )
+            if row_security != b"f":
+                raise Refusal(Why.ACCESS, f"row security on {name} applies to this role")
+        if look.isolation not in (b"read committed", b"read uncommitted"):
+            raise Refusal(Why.TRANSACTION, "the transaction sees a snapshot of its own; use READ COMMITTED")
+        if look.has_written:
+            raise Refusal(Why.TRANSACTION, "the transaction has written; commit it first")
+        reported = self._server.relay.parameters
+        if look.meaning[1:3] != (reported.get(b"client_encoding"), reported.get(b"standard_conforming_strings")):
+            raise Refusal(Why.SESSION, "the client's encoding or string syntax changed in this very pipeline")
+        return settings
+
+    def _inspect(self, ask: Admit, served: Served, verdict: Verdict, look: Batch, encoding: str) -> Task[bytes]:
+        """Returns a second look, taken after the tables were locked: only then are the catalog caches current."""
+        name, _ = yield from self._server.prepare(_INSPECTION, (Oid._text, Oid._text))
+        batch = Batch()
+        for table, columns in ask.reads:
+            sql = f"SELECT {', '.join(map(quote_name, columns))} FROM {table} WHERE false"
+            batch = batch.then(backend.run_fresh(sql.encode(encoding)))
+        arrays = tuple(
+            write_array(Oid.text, len(items), b"".join([array_element(str(item), "ascii") for item in items]))
+            for items in (verdict.relations, ask.names)
+        )
+        batch = batch.then(backend.run(name, Parameters((), (1, 1), arrays))).then(look)
+        found, later = backend.rows_of((yield from self._server.send(batch)))
+        signature, changes, unflushed, shadows = (value or b"" for value in wire.read_row(found))
+        if signature.decode() != verdict.signature:
+            self._watcher.poke()
+            raise Refusal(Why.STALE, "the table was truncated, altered or replaced; train the template again")
+        template = served.model.template
+        tolerant = template.append_only or template.max_staleness
+        if self._server.relay.wrote and not tolerant and (int(unflushed) or int(changes) != verdict.changes):
+            self._watcher.poke()
+            raise Refusal(Why.STALE, "this connection has written, and the table's statistics have moved since")
+        if shadowed := ask.names.intersection(shadows.decode().split()):
+            raise Refusal(Why.SHADOWED, f"{min(shadowed)} has another definition on the search_path")
+        return later
