@@ -10,7 +10,7 @@ import psycopg
 import typer
 
 from nc_accel.catalog.connect import explain
-from nc_accel.cli import chart, demo, evaluate, manage, recommend, register, serve, train
+from nc_accel.cli import chart, demo, evaluate, manage, recommend, register, serve, suggest, train
 from nc_accel.cli.output import note, say
 from nc_accel.errors import NcAccelError
 
@@ -40,6 +40,7 @@ app.command()(evaluate.evaluate)
 app.command()(manage.rollback)
 app.command()(manage.drop)
 app.command()(serve.serve)
+app.command()(suggest.suggest)
 app.command()(demo.demo)
 app.command()(recommend.recommend)
 app.command()(chart.chart)
