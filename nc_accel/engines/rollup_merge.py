@@ -24,10 +24,11 @@ class Table(NamedTuple):
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
-    return Table(
-        [np.concatenate(keys) for keys in zip(*(table.keys for table in tables), strict=True)],
-        {stat: np.concatenate([table.values[stat] for table in tables]) for stat in tables[0].values},
-    )
+    values: dict[Stat, Array] = {}
+    for stat in tables[0].values:
+        is_rows = stat.op is Op.COUNT and all(table.values[stat] is table.values[ROWS] for table in tables)
+        values[stat] = values[ROWS] if is_rows else np.concatenate([table.values[stat] for table in tables])
+    return Table([np.concatenate(keys) for keys in zip(*(table.keys for table in tables), strict=True)], values)
 
 
 def number_keys(keys: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, Sequence[Array]]:
@@ -80,18 +81,18 @@ def _unravel(slots: Array, sizes: Sequence[int]) -> Sequence[Array]:
 def merge_cells(table: Table, sizes: Sequence[int]) -> Table:
     """One cell for each combination of keys, in order. Values are int64 (Python's integers beyond it) or float64."""
     if not table.keys:
-        return Table((), _merge(table.values, None, min(table.cells, 1)))
+        return Table((), merge_values(table.values, None, min(table.cells, 1)))
     if (space := math.prod(sizes)) > table.cells + 1024:
         slots, keys = number_keys(table.keys, sizes)
-        return Table(keys, _merge(table.values, slots, len(keys[0])))
-    values = _merge(table.values, _slots(table.keys, sizes), space)
+        return Table(keys, merge_values(table.values, slots, len(keys[0])))
+    values = merge_values(table.values, _slots(table.keys, sizes), space)
     held = values[ROWS].nonzero()[0]
     if len(held) < space:
         values = {stat: column[held] for stat, column in values.items()}
     return Table(_unravel(held, sizes), values)
 
 
-def _merge(values: Mapping[Stat, Array], slots: Array | None, size: int) -> dict[Stat, Array]:
+def merge_values(values: Mapping[Stat, Array], slots: Array | None, size: int) -> dict[Stat, Array]:
     """Merges into `size` slots; without `slots`, all into one."""
     merged: dict[Stat, Array] = {}
     for stat, column in values.items():

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from nc_accel.engines.exact import Array, narrow
 from nc_accel.engines.request import Request
 from nc_accel.engines.rollup import Rollups
 from nc_accel.engines.rollup_cuboid import Cuboid
 from nc_accel.engines.rollup_levels import Level
-from nc_accel.engines.rollup_merge import Table, concatenate, merge_cells
+from nc_accel.engines.rollup_merge import Table
 from nc_accel.template.align import align, merge_measures
 from nc_accel.train.cube import Cube
 from nc_accel.train.merge import convert, merge_cubes, stats_of
 from nc_accel.train.rollup_choice import SPREAD, Chooser, Plan
 from nc_accel.train.rollup_encoding import SMALL, encode
-from nc_accel.train.rollup_lattice import Lattice, Shape, make_level
+from nc_accel.train.rollup_lattice import Lattice, make_level
+from nc_accel.train.rollup_stream import merged, roll_up
 
 # The share of the room that pairs may take before larger cuboids are considered.
 _PAIRS_SHARE = 1 / 16
@@ -22,6 +22,9 @@ _PAIRS_SHARE = 1 / 16
 _ROUNDS = 3
 _LEAST_BYTES_A_CELL = 3
 _LARGEST_STEP = 2**21
+# Passes over a large cube take most of the time.
+_LEAST_PASSES, _MOST_CELLS_READ = 5, 200_000_000
+_PIECE = 2**21
 _KEPT_CELLS = 2**23
 
 
@@ -49,19 +52,21 @@ class _Builder:
         self.room = max_bytes
         self.built: dict[Plan, Cuboid] = {}
         self._cube = cube
+        self._passes = max(_LEAST_PASSES, _MOST_CELLS_READ // len(cube))
         self._tables: dict[Plan, Table] = {}
         """Recent tables, from which coarser ones are made sooner than from the cube."""
 
     def add(self, plans: Sequence[Plan], *, shed: bool = False) -> None:
         """Builds the plans, and keeps them in their order while they fit. `shed` drops the spread to make one fit."""
-        order = sorted(plans, key=lambda plan: (self.lattice.cells(plan.shape), plan.spread), reverse=True)
+        self.chooser.sizes |= dict.fromkeys(plans, self.room + 1)
         cuboids = {}
-        for position, plan in enumerate(order):
-            if (table := self._table(plan, order[position + 1 :])) is None:
-                self.chooser.sizes[plan] = self.room + 1
-            else:
-                cuboids[plan] = encode(plan.shape, table, plan.lead)
-                self.chooser.sizes[plan] = cuboids[plan].nbytes
+        for step, batch in self._batches(plans):
+            if step is not None and step not in batch and self._make(step, 2 * _LARGEST_STEP) is None:
+                continue
+            for plan in sorted(batch, key=lambda plan: (self.lattice.cells(plan.shape), plan.spread), reverse=True):
+                if (table := self._make(plan, max(self.room // 2, SMALL))) is not None:
+                    cuboids[plan] = encode(plan.shape, table, plan.lead)
+                    self.chooser.sizes[plan] = cuboids[plan].nbytes
         for plan in plans:
             cuboid = cuboids.get(plan)
             if cuboid is not None and shed and cuboid.nbytes > self.room:
@@ -71,24 +76,28 @@ class _Builder:
                 self.built[plan] = cuboid
                 self.room -= cuboid.nbytes
 
-    def _table(self, plan: Plan, coming: Sequence[Plan]) -> Table | None:
-        """The plan's cells, unless they turn out to be far too many."""
-        lattice = self.lattice
-        if plan.shape == lattice.top:
-            whole = self._cube.take(slice(None))
-            return self._trim(Table(whole.bins, whole.values), plan)
-        if not self._parents(plan):
-            # A pass over the cube is dear: make it for a shape from which several of those to come can be made too.
-            step, largest = plan, min(_LARGEST_STEP, len(self._cube) // 8)
-            for other in coming:
-                if (
-                    not self._parents(other)
-                    and lattice.cells(joined := lattice.join(step.shape, other.shape)) <= largest
-                ):
-                    step = Plan(joined, plan.lead, step.spread or other.spread)
-            if step != plan:
-                self._make(step, 2 * largest)
-        return self._make(plan, max(self.room // 2, SMALL))
+    def _batches(self, plans: Sequence[Plan]) -> list[tuple[Plan | None, list[Plan]]]:
+        """Plans by the step that they are rolled up from: one pass over the cube, or None where they need none.
+
+        Once the passes are used up, the later plans that would need another are left out.
+        """
+        lattice, largest = self.lattice, min(_LARGEST_STEP, len(self._cube) // 8)
+        free: list[Plan] = []
+        steps: list[tuple[Plan, list[Plan]]] = []
+        for plan in plans:
+            if plan.shape == lattice.top or self._parents(plan):
+                free.append(plan)
+                continue
+            for position, (step, batch) in enumerate(steps):
+                joined = lattice.join(step.shape, plan.shape)
+                if joined == step.shape or lattice.cells(joined) <= largest:
+                    steps[position] = Plan(joined, step.lead, step.spread or plan.spread), [*batch, plan]
+                    break
+            else:
+                if self._passes > 0 or len(plan.shape) == 1:
+                    self._passes -= 1
+                    steps.append((plan, [plan]))
+        return [(None, free), *steps]
 
     def _parents(self, plan: Plan) -> list[Plan]:
         return [
@@ -96,13 +105,17 @@ class _Builder:
         ]
 
     def _make(self, plan: Plan, most: int) -> Table | None:
+        """The plan's cells, unless they turn out to be more than `most`."""
+        if plan.shape == self.lattice.top:
+            whole = self._cube.take(slice(None))
+            return self._trim(Table(whole.bins, whole.values), plan)
         parent = min(self._parents(plan), key=lambda each: self._tables[each].cells, default=None)
         pieces: Iterable[Table]
         if parent is None:
-            shape, pieces = self.lattice.top, (Table(piece.bins, piece.values) for piece in self._cube.slices(2**21))
+            shape, pieces = self.lattice.top, (Table(piece.bins, piece.values) for piece in self._cube.slices(_PIECE))
         else:
             shape, pieces = parent.shape, [self._tables[parent]]
-        table = _roll_up((self._trim(piece, plan) for piece in pieces), shape, plan.shape, most)
+        table = roll_up(self.lattice, (self._trim(piece, plan) for piece in pieces), shape, plan.shape, most)
         if table is not None:
             self.lattice.known[plan.shape] = table.cells
             self._tables[plan] = table
@@ -113,29 +126,6 @@ class _Builder:
     def _trim(self, table: Table, plan: Plan) -> Table:
         stats = [stat for stat in stats_of(self._cube.measures) if plan.spread or stat.op not in SPREAD]
         return Table(table.keys, {stat: table.values[stat] for stat in stats})
-
-
-def _roll_up(pieces: Iterable[Table], fine: Shape, coarse: Shape, most: int) -> Table | None:
-    """Tables of a fine shape as one of a coarse shape; None if that has more than `most` cells."""
-    sources = {level.dimension: (position, level) for position, level in enumerate(fine)}
-    moves = [(sources[level.dimension][0], narrow(sources[level.dimension][1].pick(level.ids))) for level in coarse]
-    sizes = [level.size for level in coarse]
-    tables: list[Table] = []
-    for piece in pieces:
-        tables.append(_merged([Table([move.take(piece.keys[each]) for each, move in moves], piece.values)], sizes))
-        if sum(table.cells for table in tables[1:]) > max(2 * tables[0].cells, _LARGEST_STEP):
-            tables = [_merged(tables, sizes)]
-        if tables[0].cells > most:
-            return None
-    table = tables[0] if len(tables) == 1 else _merged(tables, sizes)
-    return table if table.cells <= most else None
-
-
-def _merged(tables: Sequence[Table], sizes: Sequence[int]) -> Table:
-    table = merge_cells(tables[0] if len(tables) == 1 else concatenate(tables), sizes)
-    # A COUNT that is the ROWS stays so, and is not merged twice.
-    narrowed: dict[int, Array] = {id(column): narrow(column) for column in table.values.values()}
-    return Table([narrow(key) for key in table.keys], {stat: narrowed[id(each)] for stat, each in table.values.items()})
 
 
 def _shed(cuboid: Cuboid) -> Cuboid:
@@ -173,7 +163,7 @@ def extend_rollups(rollups: Rollups, cube: Cube, max_bytes: int, workload: Seque
         for piece in cube.slices():
             keys = [level.ids[alignments[level.dimension].new.bins][piece.bins[level.dimension]] for level in shape]
             added = Table(keys, convert({stat: piece.values[stat] for stat in table.values}, cube.measures, measures))
-            table = _merged([table, added], [level.size for level in shape])
+            table = merged([table, added], [level.size for level in shape])
             if table.cells > max(room, SMALL):
                 break
         else:

@@ -13,7 +13,8 @@ from nc_accel.engines.rollup import Rollups, needed_stats
 from nc_accel.engines.rollup_merge import Table, merge_cells
 from nc_accel.errors import NcAccelError
 from nc_accel.template.align import align
-from nc_accel.train import merge
+from nc_accel.train import merge, rollup_stream
+from nc_accel.train import rollups as building
 from nc_accel.train.rollup_lattice import time_fields
 from nc_accel.train.rollups import build_rollups, extend_rollups
 from tests.data.oracle import assert_cells, assert_cube, cube_of, number_rows, true_cells
@@ -126,6 +127,8 @@ def check(db, rollups, seed, count=25):
 def test_cubes_and_rollups_equal_postgres(db, monkeypatch, seed):
     monkeypatch.setattr(rollup_scan, "_PIECE", [500, 2**17][seed % 2])
     monkeypatch.setattr(rollup_scan, "_LONG", [500, 2**17][seed // 3])
+    monkeypatch.setattr(building, "_PIECE", 3000)
+    monkeypatch.setattr(rollup_stream, "_LARGEST_DIRECTORY", 10_000)
     cube = generate(db, seed)()
     number(db, cube.dimensions)
     assert_cube(db, cube)
