@@ -37,8 +37,8 @@ class Calibration:
     """The tensors are the profile's, `layer.{i}` and `bias.{i}`, and `low` and `high`: the features' known range.
 
     `meta["corrections"]` is [stats][bound, margin], each the `edges` that sort foreseen logarithms into classes and the
-    `shifts` to add in each class. `meta["joint"]` is [claims - 1][bound, margin]: the further shift with which that many
-    claims hold at once.
+    `shifts` to add in each class. `meta["joint"]` is [claims - 1][bound, margin]: the further shift with which that
+    many claims hold at once.
     """
 
     def __init__(

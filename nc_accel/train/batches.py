@@ -94,13 +94,15 @@ class Labeller:
         selected = [half.select(masks) for half in self._halves]
         labels: dict[Stat, list[list[torch.Tensor]]] = {s: [[] for _ in masks] for s in self._sample.values}
         for side, half in enumerate(self._halves):
+            product = torch.empty_like(selected[side][0])
             for stat, values in self._values[side].items():
                 totals = self._cells[side](selected[1 - side][0], values)  # [combinations, states]
+                ring = torch.cat([totals, totals], 1)
                 for shift in range(pairings):
                     # State i of a pairing has the left masks of state i, and the right masks of state i - shift.
-                    paired = totals.roll(-shift if side else shift, 1) if shift else totals
+                    paired = ring.narrow(1, shift if side else totals.shape[1] - shift, totals.shape[1])
                     for a, others in selected[side][1].items():
-                        histogram = half.histograms[a](paired * others)
+                        histogram = half.histograms[a](torch.mul(paired, others, out=product))
                         labels[stat][a].append(histogram.roll(shift * side, 1))
         right = self._halves[1].axes
         joined = [torch.cat([m.roll(s * (a in right), 1) for s in range(pairings)], 1) for a, m in enumerate(masks)]
@@ -153,7 +155,7 @@ def draw_states(
     count = 0
     for block, _ in enumerate(budget.steps("labelling", least=2, most=blocks)):
         kind = block * 0.618034 % 1  # Evenly spread, however few blocks there are.
-        real = workload and block % 3 == 1 and block * _BLOCK < 30 * len(workload)
+        real = workload and block % 3 == 1 and block // 3 * _BLOCK < 30 * len(workload)
         requests = [rng.choice(workload) if real else None for _ in range(_BLOCK)]
         states = labeller.label([np.stack([select(a, kind, r) for r in requests]) for a in range(len(axes))], _PAIRINGS)
         masks[count : count + size] = states.masks

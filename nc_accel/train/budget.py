@@ -27,6 +27,10 @@ class Budget:
         return cls(start, start + seconds, report)
 
     @property
+    def used(self) -> float:
+        return time.monotonic() - self.start
+
+    @property
     def left(self) -> float:
         return max(self.end - time.monotonic(), 0.0)
 

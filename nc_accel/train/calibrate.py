@@ -116,7 +116,7 @@ def fit_calibration(trials: Trials, cube: Cube, profile: Profile, budget: Budget
         for k, correction in enumerate(corrections[-1]):
             missed[own, k] -= np.array(correction["shifts"])[np.searchsorted(correction["edges"], foreseen[own, k])]
     rates = [MISS_RATE] + [JOINT_MISS_RATE / claims for claims in range(2, 33)]
-    joint = [[0.0, 0.0]] + [[max(_quantile(missed[:, k], rate), 0.0) for k in range(2)] for rate in rates[1:]]
+    joint = [[0.0, 0.0]] + [[max(conformal_quantile(missed[:, k], rate), 0.0) for k in range(2)] for rate in rates[1:]]
     meta = {"layers": len(layers), "corrections": corrections, "joint": joint, "states": len(set(trials.states))}
     return Calibration(meta, tensors, cube.dimensions, cube.measures)
 
@@ -161,11 +161,11 @@ def _correct(foreseen: NDArray[np.float64], missed: NDArray[np.float64]) -> Json
     members = np.searchsorted(edges, foreseen, side="right")
     return {
         "edges": edges.tolist(),
-        "shifts": [_quantile(missed[members == c], MISS_RATE) for c in range(len(edges) + 1)],
+        "shifts": [conformal_quantile(missed[members == c], MISS_RATE) for c in range(len(edges) + 1)],
     }
 
 
-def _quantile(scores: NDArray[Any], miss_rate: float) -> float:
+def conformal_quantile(scores: NDArray[Any], miss_rate: float) -> float:
     """What a fresh score exceeds at no more than that rate. Too few scores promise nothing."""
     scores = np.sort(scores[~np.isnan(scores)])
     rank = math.ceil((len(scores) + 1) * (1 - miss_rate))

@@ -38,9 +38,9 @@ def fit_product(
 
 def choose_rank(sample: Sample, seconds: float) -> int:
     """As many components as the cells can use and the time can train."""
-    by_time = 9000 * seconds / (sum(sample.sizes) + 60 * len(sample.sizes))
+    by_time = 60_000 * seconds / (sum(sample.sizes) + 60 * len(sample.sizes))
     by_size = 2**23 / sum(sample.sizes)
-    rank = min(max(by_time, 32), by_size, 4 * len(sample) ** 0.5, 2048)
+    rank = min(max(by_time, 32), by_size, max(2.3 * len(sample) ** 0.5, min(len(sample) / 2, 1024)), 4096)
     return max(int(rank) // 16 * 16, 16)
 
 

@@ -44,8 +44,9 @@ class Head(ABC):
 
     def step(self, slopes: Sequence[tuple[Tensor, Tensor]], rate: float) -> None:
         """Takes each result of `means` with its gradient."""
-        means, upstream = zip(*slopes, strict=True)
-        for adam, gradient in zip(self._adams, torch.autograd.grad(means, self._parameters, upstream), strict=True):
+        # As one number, since autograd imports sympy to check the shapes of gradients that it is given.
+        change = torch.stack([means.ravel() @ gradient.ravel() for means, gradient in slopes]).sum()
+        for adam, gradient in zip(self._adams, torch.autograd.grad(change, self._parameters), strict=True):
             adam.step(gradient.clone(), rate)
 
 
@@ -66,7 +67,7 @@ class FilledHead(Head):
 
 
 class MeanHead(Head):
-    """A measure's mean, in standard scores. One that is also a dimension needs only that axis, whose bins confine it."""
+    """A measure's mean, in standard scores. If it is also a dimension, it needs only that axis, which confines it."""
 
     def __init__(
         self,

@@ -1,7 +1,6 @@
 """From a cube to a model: rollups, a network, and its calibration, within one time budget."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -196,5 +195,5 @@ def _report(model: Model, cube: Cube, budget: Budget, device: str, progress: Pro
         "rows": model.rows,
         "cells": len(cube),
         "device": device,
-        "seconds": round(time.monotonic() - budget.start, 2),
+        "seconds": round(budget.used, 2),
     }

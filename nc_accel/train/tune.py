@@ -13,16 +13,16 @@ from nc_accel.train.means import Head
 from nc_accel.train.mixture import Mixture
 from nc_accel.train.views import Views
 
-BATCH = 128
-RATE = 0.1
+BATCH = 64
+RATE = 0.15
 MEAN_WEIGHT = 0.5
 EPOCHS = 60
-POWER = 0.5
+POWER = 0.6
 DECAYS = (0.9, 0.99)
 WRATE = 1.0
 HRATE = 1.0
 FLOOR = 1e-12
-SOFT = 0.0
+SOFT = 0.5
 SKIP = 1
 SCHED = 1.0
 
