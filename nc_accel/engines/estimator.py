@@ -12,14 +12,16 @@ from nc_accel.engines import splits
 from nc_accel.engines.calibration import Calibration
 from nc_accel.engines.difficulty import bin_ranges
 from nc_accel.engines.estimate import Estimate, settle
+from nc_accel.engines.lvi.network import LviNetwork
 from nc_accel.engines.network import Json, Network, Tensors
+from nc_accel.engines.neuralcubes.network import NeuralCubesNetwork
 from nc_accel.engines.period import Period, add_periods, nothing, some_bins
 from nc_accel.engines.product import ProductNetwork
 from nc_accel.engines.request import ROWS, Cells, Op, Request, Unanswerable
 from nc_accel.engines.rollup import Rollups
 from nc_accel.template.bins import Dimension, Measure
 
-NETWORKS: dict[str, type[Network]] = {"product": ProductNetwork}
+NETWORKS: dict[str, type[Network]] = {"product": ProductNetwork, "neuralcubes": NeuralCubesNetwork, "lvi": LviNetwork}
 
 MAX_GROUPS = 2**20
 _COUNTS = (Op.ROWS, Op.COUNT)

@@ -7,6 +7,8 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt, field_validator, model_validator
 
+from nc_accel.template.options import NeuralCubesSpec, ViewSpec
+
 Grain = Literal["minute", "hour", "day", "week", "month", "quarter", "year"]
 Part = Literal["minute", "hour", "dow", "isodow", "day", "doy", "week", "month", "quarter", "year"]
 Number = StrictInt | StrictFloat
@@ -66,11 +68,24 @@ class Template(BaseModel):
     """As written in SQL: `flights`, `public.flights`, `"Sales"."Order Lines"`."""
     measures: tuple[str, ...] = ()
     dimensions: dict[str, DimensionSpec] = Field(min_length=1)
-    model: Literal["product"] = "product"
+    model: Literal["product", "neuralcubes", "lvi"] = "product"
     max_size: str = "32MB"
     time_zone: str | None = None
     max_staleness: str | None = None
     append_only: str | None = None
+    neuralcubes: NeuralCubesSpec | None = None
+    views: dict[str, ViewSpec] | None = None
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        for key, model in (("neuralcubes", "neuralcubes"), ("views", "lvi")):
+            if getattr(self, key) is not None and self.model != model:
+                raise ValueError(f'[{key}] is only for model = "{model}"; set that, or remove it')
+        if self.neuralcubes:
+            self.neuralcubes.check_names(self.dimensions)
+        for name, view in (self.views or {}).items():
+            view.check_names(name, self.dimensions, self.measures)
+        return self
 
     @field_validator("max_size")
     @classmethod

@@ -27,13 +27,15 @@ from nc_accel.train.calibrate import calibrate
 from nc_accel.train.cube import Cube
 from nc_accel.train.examiner import Examiner
 from nc_accel.train.fit_product import fit_product
+from nc_accel.train.lvi.fit import fit_lvi
+from nc_accel.train.neuralcubes.fit import fit_neuralcubes
 from nc_accel.train.profile import profile_of
 from nc_accel.train.rollups import build_rollups, extend_rollups
 
 Fitter = Callable[[Template, Cube, Profile, Budget, int, str, Sequence[Request]], Network]
 """Takes a seed and a device after the budget, and then the workload."""
 
-FITTERS: dict[str, Fitter] = {"product": fit_product}
+FITTERS: dict[str, Fitter] = {"product": fit_product, "neuralcubes": fit_neuralcubes, "lvi": fit_lvi}
 
 MAX_PERIODS = 8
 """Each period adds to an answer's time and to its bound."""

@@ -1,0 +1,1 @@
+"""Trains NeuralCubes: branches, labelled states, and the fit."""
