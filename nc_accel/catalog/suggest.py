@@ -1,4 +1,8 @@
-"""Templates, and additions to templates, for the aggregates that Postgres has been answering."""
+"""Templates, and additions to templates, for the aggregates that Postgres has been answering.
+
+Any client can get a statement recorded, and whoever asks for suggestions has more privileges. So no expression of a
+shape is ever evaluated, and neither is a view or a policy that another role wrote.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -34,6 +38,15 @@ _RESPELLINGS = (
     (rf"\b({_TYPED})\s*\$1", r"CAST($1 AS \1)"),
     (r"\bextract\s*\(\s*\$1\s+from\b", "extract(day from"),
 )
+# Where a column stands by itself, not inside an expression.
+_BARE = (
+    *(exp.Select, exp.Alias, exp.Where, exp.Group, exp.Ordered, exp.Distinct, exp.AggFunc, exp.Window),
+    *(exp.Tuple, exp.Rollup, exp.Cube, exp.GroupingSets),
+)
+_OTHERS_VIEW = """
+SELECT FROM pg_class
+WHERE oid = to_regclass(%s) AND relkind IN ('v', 'f') AND NOT pg_has_role(relowner, current_user, 'MEMBER')
+"""
 
 
 @dataclass
@@ -97,6 +110,7 @@ def advise(
 ) -> Advice:
     """Looks at the `most` shapes that took longest. Each costs a few scans of its table."""
     advice = Advice()
+    conn.execute("SET row_security = off")  # A policy then raises an error instead of running.
     drafts = [(table, Suggestion(template, template)) for table, template in _by_table(conn, registered)]
     names = {template.name for template in registered}
     shapes = sorted((shape for shape in shapes if not _NOT_ANALYSIS.search(shape.sql)), key=lambda s: -s.seconds)[:most]
@@ -104,8 +118,12 @@ def advise(
         if progress:
             progress("reading tables", done / len(shapes))
         try:
-            needed = infer_from_query(conn, _inferable(shape.sql)).template
-        except (NcAccelError, psycopg.DataError, psycopg.ProgrammingError) as error:
+            tree = _inferable(shape.sql)
+            _check_views(conn, tree, {table for table, draft in drafts if draft.registered})
+            needed = infer_from_query(conn, tree.sql("postgres", comments=False)).template
+        except (NcAccelError, psycopg.Error) as error:
+            if conn.broken:
+                raise
             advice.unhelped.append((shape, explain(error).replace("the sample query", "it")))
             continue
         rivals = [draft for table, draft in drafts if table == needed.table]
@@ -177,7 +195,14 @@ def _added(old: Template | None, new: Template) -> tuple[list[str], list[str]]:
     return dimensions, [name for name in new.measures if old is None or name not in old.measures]
 
 
-def _inferable(sql: str) -> str:
+def _check_views(conn: Connection, tree: exp.Expr, with_template: set[str]) -> None:
+    for table in tree.find_all(exp.Table):
+        name = ".".join(part.sql("postgres") for part in table.parts)
+        if table.name and conn.execute(_OTHERS_VIEW, [name]).rowcount and describe(conn, name).sql not in with_template:
+            raise NcAccelError(f"{name} is another role's view; if you trust it, run nc-accel register --table on it")
+
+
+def _inferable(sql: str) -> exp.Expr:
     """The shape as a statement that Postgres can parse.
 
     One parameter stands for all, so that an expression and its repetition in GROUP BY are equal again.
@@ -191,9 +216,13 @@ def _inferable(sql: str) -> str:
     for aggregate in tree.find_all(exp.AggFunc):
         if not isinstance(aggregate, _AGGREGATES) and not isinstance(aggregate.parent, exp.Window):
             raise NcAccelError(f"no template can answer {aggregate.sql_name().lower()}")
+    # Inference evaluates each expression of a column alone, and none that holds a parameter.
+    for column in list(tree.find_all(exp.Column)):
+        if column.parent and not isinstance(column.parent, _BARE) and not column.parent.find(exp.Parameter):
+            column.replace(exp.Coalesce(this=column.copy(), expressions=[exp.Parameter(this=exp.Literal.number(1))]))
     for select in tree.find_all(exp.Select):
         group = select.args.get("group")
         if group and group.find(exp.Parameter):  # Perhaps GROUP BY 1, 2.
             shown = (item.unalias().copy() for item in select.expressions if not item.find(exp.AggFunc, exp.Window))
             group.set("expressions", [*group.expressions, *shown])
-    return tree.sql("postgres", comments=False)
+    return tree

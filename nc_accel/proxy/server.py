@@ -122,7 +122,9 @@ def _listening(config: ProxyConfig, upstream: Upstream) -> Iterator[list[socket.
         load_identity(config.tls_cert, config.tls_key)
     with ExitStack() as stack:
         sockets = [stack.enter_context(sock) for sock in bind(*split_address(config.listen))]
-        if any(sock.getsockname()[:2] == (upstream.address, upstream.port) for sock in sockets):
+        target = "127.0.0.1" if upstream.address == "localhost" else upstream.address
+        own = {(target, upstream.port), *([("0.0.0.0", upstream.port)] if target == "127.0.0.1" else [])}
+        if any(sock.getsockname()[:2] in own for sock in sockets):
             raise NcAccelError(f"the DSN points at the proxy's own address, {upstream}; point it at Postgres")
         if is_exposed(sockets):
             if not config.allow_passwordless and uvloop.run(admits_without_password(upstream)):

@@ -124,7 +124,7 @@ def test_address_in_use(proxy, database):
 
 def test_proxy_will_not_stand_in_front_of_itself(database):
     port = free_port()
-    itself = make_conninfo(database, host="127.0.0.1", port=port)
+    itself = make_conninfo(database, host="localhost", port=port)
     with pytest.raises(NcAccelError, match="own address"), proxy_for(itself, listen=f"127.0.0.1:{port}"):
         pass
 

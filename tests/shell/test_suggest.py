@@ -108,6 +108,25 @@ def test_ranking_finer_bins_and_what_cannot_be_helped(shop, db):
     assert all(word in reason for word, reason in zip(("stale", "percentile_cont", "gone"), reasons, strict=True))
 
 
+def test_nothing_that_a_client_wrote_is_run(shop, db):
+    db.execute(
+        """CREATE FUNCTION noisy(numeric) RETURNS numeric LANGUAGE plpgsql
+               AS 'BEGIN RAISE NOTICE ''ran''; RETURN 1; END';
+           CREATE VIEW theirs AS SELECT noisy(amount) AS amount FROM sales; ALTER VIEW theirs OWNER TO pg_monitor"""
+    )
+    notices = []
+    db.add_notice_handler(notices.append)
+    statements = [
+        "SELECT noisy(amount), count(*) FROM sales GROUP BY 1",
+        "SELECT count(*) FROM (SELECT amount AS a FROM sales) s WHERE noisy(a) > noisy(a)",
+        "SELECT n, count(*) FROM (SELECT noisy(-amount) AS n FROM sales) s GROUP BY n",
+        "SELECT count(*) FROM theirs GROUP BY amount",
+    ]
+    advice = advise(db, [Shape(shape_of(sql), "function", 1, 1.0) for sql in statements], [], 10)
+    assert notices == [] and len(advice.suggestions[0].shapes) == 3
+    assert "another role's view" in advice.unhelped[0][1]
+
+
 def test_workers_counts_add_up_and_go_with_their_template(shop):
     for _ in range(2):
         with Usage(shop, None, 60) as usage:
