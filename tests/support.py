@@ -110,7 +110,7 @@ def assert_same_rows(ours, theirs):
 
     def key(row):
         return [
-            f"{value:.6g}"
+            f"{value + 0.0:.6g}"
             if isinstance(value, float)
             else str(value.normalize() if isinstance(value, Decimal) else value)
             for value in row

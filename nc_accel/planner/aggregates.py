@@ -43,7 +43,8 @@ def _spread(sample: bool, root: bool) -> Callable[[Sums, int], str]:
         if oid in values.FLOATS:
             value = f"pg_catalog.sqrt({value}::double precision)" if root else f"{value}::double precision"
         elif root:  # Postgres takes the root to as many places as the variance has.
-            value = f"pg_catalog.round(pg_catalog.sqrt({value}), pg_catalog.scale({value}))"
+            places = f"pg_catalog.scale({value})"
+            value = f"pg_catalog.round(pg_catalog.sqrt(pg_catalog.round({value}, {places} + 12)), {places})"
         return f"CASE WHEN {n} > {int(sample)} THEN {value} END"
 
     return form

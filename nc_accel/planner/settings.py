@@ -79,8 +79,6 @@ def read_hints(comments: Iterable[str]) -> Hint:
     for comment in comments:
         ours = _OTHERS.sub(" ", comment)
         found = _OURS.findall(ours)
-        if found and "=" in _OURS.sub("", ours):
-            raise _malformed(comment, "options belong in parentheses")
         for word, arguments in found:
             if arguments == "(":
                 raise _malformed(comment, "a parenthesis is not closed")
@@ -98,6 +96,8 @@ def read_hints(comments: Iterable[str]) -> Hint:
                     options[match[1].lower()] = read_setting(match[1].lower(), match[2])
                 except NcAccelError as error:
                     raise _malformed(comment, str(error).removeprefix("nc_accel.")) from None
+        if found and "=" in _OURS.sub("", ours):
+            raise _malformed(comment, "options belong in parentheses")
     return Hint(exact, approx, tuple(options.items()))
 
 

@@ -64,6 +64,8 @@ def parse(statement: Statement, parameters: int) -> Parsed:
     if not isinstance(tree, exp.Query):
         raise Refusal(Why.SYNTAX, "the statement is not a SELECT that nc_accel can read")
     _restore(tree, len(statement.literals), parameters, escapes)
+    for select in tree.find_all(exp.Select):
+        _unnest_joins(select)
     return Parsed(prefix, tree, frozenset(_check(tree)) | allowed.COMMON_OPERATORS | allowed.TYPES)
 
 
@@ -211,6 +213,16 @@ def _restore(tree: exp.Expr, literals: int, parameters: int, escapes: set[int]) 
             node.replace(slot)
     if sorted(seen) != list(range(literals)):
         raise Refusal(Why.SYNTAX, "the statement uses a literal in a way that nc_accel cannot reproduce")
+
+
+def _unnest_joins(select: exp.Select) -> None:
+    """`(a JOIN b) JOIN c`, as Postgres prints a view, is `a JOIN b JOIN c`."""
+    clause = select.args.get("from_")
+    while clause and isinstance(item := clause.this, exp.Subquery) and not item.alias and item.this.args.get("joins"):
+        if not isinstance(inner := item.this, exp.Table | exp.Subquery):
+            return
+        select.set("joins", [*inner.args.pop("joins"), *(select.args.get("joins") or ())])
+        clause.set("this", inner)
 
 
 def _narrow_distinct(call: exp.Expr) -> None:

@@ -46,6 +46,10 @@ TEXTS = frozenset({Oid.text, Oid.varchar})
 LOCAL_TIMES = frozenset({Oid.date, Oid.timestamp})
 COMPARABLE = EXACT | FLOATS | TEXTS | LOCAL_TIMES | {Oid.timestamptz, Oid.bool}
 
+_SIZES: dict[int, int] = {
+    **{Oid.bool: 1, Oid.int2: 2, Oid.int4: 4, Oid.float4: 4, Oid.date: 4},
+    **dict.fromkeys((Oid.int8, Oid.float8, Oid.timestamp, Oid.timestamptz), 8),
+}
 _DAY = 86_400_000_000
 _EPOCH = datetime(2000, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
@@ -157,7 +161,7 @@ class Arguments:
             if data is None or oid not in COMPARABLE:
                 return oid, None
             if self.parameters.formats[~slot]:
-                return oid, from_binary(oid, data, self.encoding)
+                return oid, from_binary(oid, data, self.encoding) if _SIZES.get(oid, len(data)) == len(data) else None
             return oid, from_text(oid, data.decode(self.encoding))
         literal = self.literals[slot]
         if literal[0] in "'$":

@@ -96,7 +96,7 @@ class Backend:
         relay = self.relay
         if (relay.asked > relay.answered or relay.busy) and not relay.settled:
             yield Exchange()
-        if relay.skipping or relay.copying:
+        if relay.skipping or relay.copying or relay.lost:
             raise Skipped
 
     def send(self, batch: Batch, *, undo: bool = True, keep_rows: bool = True) -> Task[list[tuple[int, bytes]]]:

@@ -76,6 +76,7 @@ class Relay:
         """Bytes for the server that can wait for the next write."""
         self._writing = self._rolled_back = False
         self._exchange: Exchange | None = None
+        self._at_risk: dict[int, int] = {}
         self._passing = 0
         self._pieces: list[bytes] = []
         self._missing = 0
@@ -89,6 +90,13 @@ class Relay:
         self.asked += 1
         self.sent = 0
         self.busy = False
+
+    def close_batch_by_query(self) -> None:
+        """If the batch has failed or fails, the server ignores the Query, and sends one ReadyForQuery fewer."""
+        if self.sent:
+            self.lost |= self.skipping and self.asked == self.answered
+            self._at_risk[self.asked] = self.sent
+        self.close_batch()
 
     def start(self, exchange: Exchange) -> None:
         self._exchange = exchange
@@ -135,7 +143,7 @@ class Relay:
                 start = end
             at = end
             if exchange := self._exchange:
-                exchange.skipped |= self.copying or (self.skipping and self.asked == self.answered)
+                exchange.skipped |= self.copying or self.lost or (self.skipping and self.asked == self.answered)
                 mine = self._is_mine()
                 if exchange.skipped or (mine and not exchange.awaited):
                     self._hold(data[start:at])
@@ -184,11 +192,13 @@ class Relay:
                 self._writing = False
             self.done = 0
             self.skipping = self.hiding = self.copying = False
+            self._at_risk.pop(self.answered, None)
             self.answered += 1
             self.lost |= self.answered > self.asked
             self._listener.ready(self.answered - 1)
         elif kind == _ERROR:
             self.skipping = True
+            self.lost |= self.done < self._at_risk.get(self.answered, 0)
             self._listener.failed(self.answered, self.done)
             if b"\0C26000\0" in data[at:end]:  # A statement has vanished, perhaps inside a function.
                 self._listener.deallocated(b"DEALLOCATE")
@@ -218,3 +228,5 @@ class Relay:
             self.wrote |= self._writing and tag == b"COMMIT"
         elif tag.startswith((b"DEALLOCATE", b"DISCARD ALL", b"PREPARE")):
             self._listener.deallocated(tag)
+        elif tag in (b"DO", b"CALL"):
+            self._listener.deallocated(b"DEALLOCATE")

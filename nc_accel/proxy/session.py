@@ -127,8 +127,7 @@ class Session:
     def _count(self, kind: int) -> None:
         relay = self._relay
         if kind in (_QUERY, _CALL):
-            relay.lost |= relay.sent > 0  # If the open batch fails, the server ignores this message.
-            relay.close_batch()
+            relay.close_batch_by_query()
             self._syncs_since_execute = 0
         elif kind == _SYNC:
             self._syncs_since_execute += 1
@@ -186,7 +185,7 @@ class Session:
         relay, encoding = self._relay, self._responder.encoding
         if any(command.plain != command.statement.sql for command in commands):
             message = wire.query(";".join(command.plain for command in commands).encode(encoding))
-        if not (relay.lost or relay.sent) and any(map(self._is_wanted, commands)):
+        if not relay.lost and any(map(self._is_wanted, commands)):
             return self._answer_query(message, commands)
         for command in commands:
             self._record(command, Response(), time.perf_counter())
@@ -241,7 +240,7 @@ class Session:
             yield from server.settle()
         except Skipped:
             return self._send(message)
-        if relay.aborted or (len(commands) > 1 and not can_split(commands, relay.in_block)):
+        if relay.aborted or (len(commands) > 1 and (relay.sent or not can_split(commands, relay.in_block))):
             return self._send(message)
         try:
             for command in commands:
@@ -292,6 +291,8 @@ class Session:
         if command.statement.keyword in QUERIES and not command.explain:
             if command.hint.exact:
                 response.refusal = Refusal(Why.EXACT, "")
+            elif not (response.refusal or response.decision) and self._responder.candidates(command):
+                response.refusal = Refusal(Why.SESSION, "")
             self._outcomes.append((self._relay.asked, started, command.statement.sql, response))
 
     # What the relay reports.
