@@ -64,7 +64,7 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
                 pending.update(children)
                 if file:
                     storage[str(oid)] = file
-                if secured:
+                if secured and definitions:  # On a table itself, the proxy asks each connection whether it applies.
                     barred = f"{name} has row security, so its rows depend on who asks; only Postgres can apply it"
                 if temporary:
                     barred = f"{name} is temporary, so its rows depend on the session; drop it"
