@@ -1,0 +1,3 @@
+// `nc-accel export` replaces this file with one that holds a model.
+"use strict";
+const EXPORTED = null;

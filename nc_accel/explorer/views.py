@@ -1,0 +1,106 @@
+"""The linked views of a model, and selections in them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+
+from nc_accel.charts.fields import words
+from nc_accel.engines.model import Model
+from nc_accel.errors import NcAccelError
+from nc_accel.explorer.scale import Scale
+from nc_accel.explorer.time_scales import time_scales
+from nc_accel.explorer.value_scales import category_scale, ordered_scale, step_scale
+from nc_accel.train.survey import is_closed
+
+Key = str | None
+Selection = Mapping[str, Sequence[Key | Sequence[Key]]]
+"""By view, the keys of the chosen groups; for a map, pairs of keys. A view that is left out filters nothing."""
+
+_EAST = {"lon": "place", "lng": "place", "long": "place", "longitude": "place", "x": "plane", "easting": "grid"}
+_NORTH = {"lat": "place", "latitude": "place", "y": "plane", "northing": "grid"}
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    name: str
+    title: str
+    scales: tuple[Scale, ...]
+    """One; or for a map two, across and up. Its groups are then numbered with the second running fastest."""
+
+    @property
+    def kind(self) -> str:
+        return "map" if len(self.scales) == 2 else self.scales[0].kind
+
+    @property
+    def size(self) -> int:
+        return math.prod(scale.grouping.size for scale in self.scales)
+
+
+def views_of(model: Model) -> list[View]:
+    """Maps first, and then in the order of the template's dimensions."""
+    scales = list(_scales(model))
+    located = [scale for scale in scales if scale.kind == "histogram" and not scale.unit and len(scale.groups) > 1]
+    norths = {_place(scale, _NORTH): scale for scale in located}
+    pairs = [(s, norths.pop(place)) for s in located if (place := _place(s, _EAST)) and place in norths]
+    pairs = [(east, north) for east, north in pairs if east.dimension != north.dimension]
+    views: list[View] = []
+    for scale in scales:
+        own = next((pair for pair in pairs if scale in pair), (scale,))
+        if all(view.scales != own for view in views):
+            columns = " and ".join(model.dimensions[each.dimension].name for each in own)
+            title = f"{scale.unit} · {columns}" if scale.unit else columns
+            views.append(View(",".join(each.name for each in own), title, own))
+    views.sort(key=lambda view: view.kind != "map")
+    # A column may be named like another's view.
+    for at, view in enumerate(views):
+        taken = {earlier.name for earlier in views[:at]}
+        names = (view.name + f"#{number}" * (number > 1) for number in count(1))
+        views[at] = replace(view, name=next(name for name in names if name not in taken))
+    return views
+
+
+def _scales(model: Model) -> Iterator[Scale]:
+    for position, dimension in enumerate(model.dimensions):
+        spec, kind = dimension.spec, dimension.column.kind
+        if spec.grain or spec.parts:
+            yield from time_scales(dimension, position)
+        elif not spec.by_value:
+            yield step_scale(dimension, position, closed=is_closed(model.template.dimensions[dimension.name]))
+        elif kind.is_number or kind.is_time:
+            yield ordered_scale(dimension, position)
+        else:
+            yield category_scale(dimension, position)
+
+
+def _place(scale: Scale, directions: Mapping[str, str]) -> tuple[str, ...] | None:
+    """What a coordinate's name shares with its partner's: `pickup_lon` and `pickup_lat` give the same."""
+    name = words(scale.name)
+    return tuple(directions.get(word, word) for word in name) if any(word in directions for word in name) else None
+
+
+def resolve(views: Sequence[View], selection: Selection) -> dict[View, list[int]]:
+    """The numbers of the chosen groups, ascending."""
+    by_name = {view.name: view for view in views}
+    chosen = {}
+    for name, members in selection.items():
+        if name not in by_name:
+            raise NcAccelError(f"there is no view named {name!r}; the views are {', '.join(map(repr, by_name))}")
+        if not members:
+            raise NcAccelError(f"nothing is chosen in {name!r}; leave the view out to choose everything")
+        view = by_name[name]
+        numbers = [{group.key: number for number, group in enumerate(scale.groups)} for scale in view.scales]
+        chosen[view] = sorted({_number(view, numbers, member) for member in members})
+    return chosen
+
+
+def _number(view: View, numbers: Sequence[Mapping[Key, int]], member: Key | Sequence[Key]) -> int:
+    keys = [member] if member is None or isinstance(member, str) else member
+    if len(keys) != len(numbers):
+        raise NcAccelError(f"{view.name!r} takes {'pairs of keys' if len(numbers) == 2 else 'keys'}, not {member!r}")
+    number = 0
+    for key, known in zip(keys, numbers, strict=True):
+        if key not in known:
+            raise NcAccelError(f"{view.name!r} has no group with the key {key!r}")
+        number = number * len(known) + known[key]
+    return number
