@@ -4,7 +4,7 @@ import itertools
 import math
 import random
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -119,12 +119,16 @@ class Chooser:
         """All stats, led by the level with the most members."""
         return Plan(shape, max(shape, key=lambda level: level.size).dimension, True)
 
-    def by_benefit(self, built: Sequence[Plan], room: float) -> list[Plan]:
+    def by_benefit(self, built: Sequence[Plan], room: float, can_build: Callable[[Plan], bool]) -> list[Plan]:
         """Plans for that many more bytes. Halving the time of any query counts the same."""
         best = np.full(len(self._queries), math.log(_UNANSWERED), dtype=np.float32)
         for plan in built:
             best = np.minimum(best, self._log_times(plan))
-        plans = [plan for plan in self._candidates() if plan not in self.sizes and self.size(plan) <= room]
+        plans = [
+            plan
+            for plan in self._candidates()
+            if plan not in self.sizes and self.size(plan) <= room and can_build(plan)
+        ]
         # A cuboid also costs time to build and to load, however small it is.
         sizes = np.array([self.size(plan) + 4096 for plan in plans])
         times = np.array([self._log_times(plan) for plan in plans])

@@ -39,7 +39,7 @@ def build_rollups(cube: Cube, max_bytes: int, workload: Sequence[Request] = ()) 
     if len(cube) * _LEAST_BYTES_A_CELL <= builder.room and top not in builder.built:
         builder.add([top], shed=True)
     for _ in range(_ROUNDS):
-        builder.add(chooser.by_benefit(list(builder.built), builder.room))
+        builder.add(chooser.by_benefit(list(builder.built), builder.room, builder.can_build))
         if builder.room < max_bytes / 16:
             break
     return Rollups(cube.dimensions, cube.measures, list(builder.built.values()))
@@ -75,6 +75,9 @@ class _Builder:
             if cuboid is not None and cuboid.nbytes <= self.room:
                 self.built[plan] = cuboid
                 self.room -= cuboid.nbytes
+
+    def can_build(self, plan: Plan) -> bool:
+        return self._passes > 0 or bool(self._parents(plan))
 
     def _batches(self, plans: Sequence[Plan]) -> list[tuple[Plan | None, list[Plan]]]:
         """Plans by the step that they are rolled up from: one pass over the cube, or None where they need none.
