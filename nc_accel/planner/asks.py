@@ -1,7 +1,7 @@
 """What the planner needs from outside.
 
 The planner does no I/O. It is a generator that yields these, and its driver sends back each reply. A driver that
-cannot give one throws a Refusal into it.
+cannot give one abandons the generator, and the statement is forwarded.
 """
 
 from collections.abc import Callable, Generator, Hashable

@@ -9,6 +9,7 @@ from typing import Any
 from sqlglot import exp
 
 from nc_accel.planner import allowed
+from nc_accel.planner.refusal import Effort
 from nc_accel.planner.relations import cte_of, from_items
 from nc_accel.planner.syntax import function_of, output_name
 
@@ -21,15 +22,17 @@ class Role(Enum):
     MARGIN = auto()
 
 
-def roles_of(query: exp.Expr) -> list[tuple[str | None, Role]]:
+def roles_of(query: exp.Expr, effort: Effort) -> list[tuple[str | None, Role]]:
     """The name and role of each column, as far as the text shows them."""
     if isinstance(query, exp.Subquery | exp.CTE | exp.SetOperation):
-        return roles_of(query.this)
+        return roles_of(query.this, effort)
     if not isinstance(query, exp.Select):
         return []
-    inner = [column for item in from_items(query) for column in roles_of(cte_of(item) or item)]
+    inner = [column for item in from_items(query) for column in roles_of(cte_of(item) or item, effort)]
+    effort.spend(10)
     columns = []
     for output in query.expressions:
+        effort.spend(1 + len(inner) * output.is_star)
         calls = set(map(function_of, output.walk()))
         used = {dict(inner).get(column.name) for column in output.find_all(exp.Column)}
         if output.is_star:

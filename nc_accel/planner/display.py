@@ -8,7 +8,7 @@ from sqlglot import exp
 from nc_accel.planner import allowed
 from nc_accel.planner.aggregates import stat_of
 from nc_accel.planner.keys import KeyMaker
-from nc_accel.planner.relations import cte_of, from_items, is_grouping
+from nc_accel.planner.relations import counted_copy, cte_of, from_items, is_grouping
 from nc_accel.planner.scans import output_at
 from nc_accel.planner.syntax import bare, conjuncts, function_of, output_name
 
@@ -56,7 +56,7 @@ def trace(select: exp.Select, formulas: Mapping[int, exp.Expr | None], maker: Ke
             elif (found := formulas.get(id(original))) is not None:
                 twin.replace(found.copy())
             elif isinstance(original, exp.Column) and original.name in columns:
-                twin.replace(columns[original.name].copy())
+                twin.replace(counted_copy(columns[original.name], maker.pins.effort))
         return bare(copy)
 
     clause = "having"
@@ -65,6 +65,7 @@ def trace(select: exp.Select, formulas: Mapping[int, exp.Expr | None], maker: Ke
             return None
         outputs: list[tuple[str | None, exp.Expr]] = []
         for output in select.expressions:
+            maker.pins.effort.spend(len(columns) * output.is_star)
             outputs += columns.items() if output.is_star else [(output_name(output), formula(output.unalias()))]
         if any(function_of(node) in ("unnest", "generate_series") for _, output in outputs for node in output.walk()):
             return None

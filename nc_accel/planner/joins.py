@@ -109,13 +109,13 @@ class JoinedView:
                 terms = list(_Side(select, list(places), self._known, pins.literal).terms())
                 extra = [(outer, node) for (outer, sides), node in terms if (outer, sides) not in self._terms]
                 if self._terms <= {term for term, _ in terms} and all(outer is None and node for outer, node in extra):
-                    return self._rows(select, places, [node for _, node in extra if node])
+                    return self._rows(select, places, [node for _, node in extra if node], pins)
         return None
 
     def _is_at(self, item: exp.Expr, place: int) -> bool:
         return names_table(item, self._database, self.tables[place].text("db"), self.tables[place].name)
 
-    def _rows(self, select: exp.Select, places: tuple[int, ...], rest: list[exp.Expr]) -> Rows:
+    def _rows(self, select: exp.Select, places: tuple[int, ...], rest: list[exp.Expr], pins: Pins) -> Rows:
         items = from_items(select)
         relations = []
         for item, place in zip(items, places, strict=True):
@@ -128,7 +128,7 @@ class JoinedView:
                 join.set(key, None)
         where = exp.and_(*(exp.Paren(this=node) for node in rest), copy=False) if rest else None
         select.set("where", where and exp.Where(this=where))
-        return Rows(items, relations, reads=[relation.read for relation in relations if relation.read])
+        return Rows(items, relations, pins.effort, reads=[relation.read for relation in relations if relation.read])
 
     def _joined_on(self, select: exp.Select, places: tuple[int, ...]) -> Iterator[tuple[int | None, str]]:
         side = _Side(select, list(places), self._known, str)

@@ -91,6 +91,7 @@ class KeyMaker:
 
     def keys(self, node: exp.Expr) -> Iterator[Key]:
         """The largest keys inside a lowered node. Rows that agree on them agree on the node."""
+        self.pins.effort.spend(sum(1 for _ in node.walk()) // 10)
         if self.is_key(node):
             yield self.key(node)
         elif columns_in(node):

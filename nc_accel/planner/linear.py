@@ -85,10 +85,14 @@ class Summer:
         """None if the lowered node is neither linear nor a function of the dimensions."""
         node = bare(node)
         if isinstance(node, exp.Case):
-            return self._case(node)
-        if any(self.fields.measure(name) for name in columns_in(node)) and (found := self._linear(node)):
-            return found
-        return self._steady(node)
+            found = self._case(node)
+        else:
+            has_measure = any(self.fields.measure(name) for name in columns_in(node))
+            found = (self._linear(node) if has_measure else None) or self._steady(node)
+        self.maker.pins.effort.spend(
+            20 + (len(found.count + found.total + (found.squares or "")) // 50 if found else 0)
+        )
+        return found
 
     def sql(self, node: exp.Expr) -> str | None:
         """The node over a cell's dimensions; None if it needs another column."""

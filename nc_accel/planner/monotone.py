@@ -37,7 +37,7 @@ _FORMAT_FIELDS = {
     **{"month": "month", "mon": "month", "mm": "month", "rm": "month", "mi": "minute", "q": "quarter"},
     **{"hh24": "hour", "hh12": "hour", "hh": "hour", "am": "hour", "pm": "hour"},
     **{"day": "dow", "dy": "dow", "ddd": "doy", "dd": "day", "d": "dow", "iw": "week", "id": "dow", "ww": "doy"},
-    **{"iyyy": "isoyear", "yyyy": "year", "yyy": "year", "yy": "year", "y": "year", "w": "day"},
+    **{"iyyy": "isoyear", "yyyy": "year", "yyy": "year", "yy": "year", "y": "year", "w": "day", "iddd": ""},
 }
 _FORMAT = re.compile("|".join(['"[^"\\\\]*"', "fm|tm|th", *sorted(_FORMAT_FIELDS, key=len, reverse=True), "[a-z\\\\]"]))
 _FIXED_INTERVAL = re.compile(r"(?:\s*[-+]?[0-9.]+\s*(?:week|day|hour|minute|min|second|sec)s?)+\s*", re.IGNORECASE)
@@ -56,6 +56,7 @@ class Checks:
         self._varies(node)
 
     def _check(self, text: str) -> None:
+        self._pins.effort.spend(len(text) // 50)
         self.found[text] = None
 
     def _fix(self, node: exp.Expr) -> None:
@@ -72,7 +73,7 @@ class Checks:
         if isinstance(node, exp.Add | exp.Sub):
             return self._sum(node)
         if isinstance(node, exp.Mul | exp.LT | exp.LTE | exp.GT | exp.GTE) and not node.find(exp.Any, exp.All):
-            return self._one_of([node.this, node.expression])
+            return bool(self._one_of([node.this, node.expression]))
         if isinstance(node, exp.Div):
             self._fix(node.expression)
             return self._varies(node.this)
@@ -114,23 +115,21 @@ class Checks:
         else:
             self._fix(node)
 
-    def _one_of(self, nodes: list[exp.Expr]) -> bool:
-        """For an operation that is monotone in each operand while the others stand still."""
+    def _one_of(self, nodes: list[exp.Expr]) -> exp.Expr | None:
+        """The operand that varies, of an operation that is monotone in each while the others stand still."""
         varying = [node for node in nodes if self._varies(node)]
         if len(varying) > 1:
             for node in varying:
                 self._check(_sql(node))
-        return len(varying) == 1
+        return varying[0] if len(varying) == 1 else None
 
     def _sum(self, node: exp.Expr) -> bool:
-        if not self._one_of([node.this, node.expression]):
-            return False
-        if self._dimension.column.kind.is_time:
+        moment = self._one_of([node.this, node.expression])
+        other = node.expression if moment is node.this else node.this
+        if moment and self._dimension.column.kind.is_time and self._may_hold_months(other):
             # Adding a month folds the 29th to the 31st onto the 28th, so it is monotone only within a day.
-            for moment, other in ((node.this, node.expression), (node.expression, node.this)):
-                if self._may_hold_months(other) and self._varies(moment):
-                    self._check(f"pg_catalog.date_trunc('day', {_sql(moment)})")
-        return True
+            self._check(f"pg_catalog.date_trunc('day', {_sql(moment)})")
+        return bool(moment)
 
     def _may_hold_months(self, node: exp.Expr) -> bool:
         for part in node.walk():
@@ -200,7 +199,7 @@ class Checks:
         for place, argument in enumerate(arguments):
             if place not in places:
                 self._fix_inside(argument)
-        return self._one_of([argument for place, argument in enumerate(arguments) if place in places])
+        return bool(self._one_of([argument for place, argument in enumerate(arguments) if place in places]))
 
     def _fields(self, node: exp.Expr, fields: list[str]) -> bool:
         if not self._varies(node):

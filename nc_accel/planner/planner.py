@@ -1,45 +1,41 @@
 """One statement, from its shape to its rewritten form and the cells to run that on.
 
-Once for each shape:  `syntax.parse` -> `scans.find_scans` -> `rewrite.rewrite`
-For each statement:   admit -> masks (`filters`) and groups (`probes`) -> `route.route` -> `fields`
+Once for each shape (`shapes`):  `syntax.parse` -> `scans.find_scans` -> `rewrite.rewrite`
+For each statement:  admit -> masks (`filters`) and groups (`probes`) -> `route.route` -> `fields`
 """
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from cachetools import LRUCache
 
 from nc_accel.engines.model import Model
 from nc_accel.engines.request import Cells, Op, Request
 from nc_accel.planner import values
-from nc_accel.planner.asks import Admit, Asking, Compute, Context, Describe, Description, Fetch, Prepare
+from nc_accel.planner.asks import Asking, Compute, Context, Describe, Fetch, Prepare
 from nc_accel.planner.bounds import Bounder, Unbounded
-from nc_accel.planner.compare import Role, roles_of
+from nc_accel.planner.compare import Role
 from nc_accel.planner.display import Display
 from nc_accel.planner.filters import Masker, Share, both
 from nc_accel.planner.joins import JoinedView
-from nc_accel.planner.keys import Key, KeyMaker, split_refusal
+from nc_accel.planner.keys import Key, split_refusal
 from nc_accel.planner.lexer import Statement
 from nc_accel.planner.margin import without_margins
 from nc_accel.planner.probes import Partition, Probes, Scale
 from nc_accel.planner.refusal import Refusal, Why
-from nc_accel.planner.rewrite import Plan, ScanPlan, rewrite, tail
+from nc_accel.planner.rewrite import ScanPlan, tail
 from nc_accel.planner.route import Question, route
-from nc_accel.planner.scans import Scan, find_scans
 from nc_accel.planner.settings import Settings
-from nc_accel.planner.syntax import Parsed, Sql, parse, without_cursor
-from nc_accel.planner.values import Arguments, Oid, Parameters, Pins
+from nc_accel.planner.shapes import Shapes
+from nc_accel.planner.syntax import without_cursor
+from nc_accel.planner.values import Arguments, Oid, Parameters
 from nc_accel.template.source import Kind, quote_name
 
 MAX_CELLS = 200_000
 """A scan that yields more cells is forwarded."""
 
 _INLINE_CELLS = 2_000
-_SHAPES = 512
-_VARIANTS = 16
 
 
 @dataclass
@@ -52,26 +48,6 @@ class Decision:
     cells: int
     estimates: tuple[tuple[Model, Request, Cells], ...]
     roles: tuple[Role, ...]
-
-
-@dataclass
-class _Entry:
-    """What is known of a shape, for certain values of its pinned slots."""
-
-    pins: dict[int, Hashable]
-    admit: Admit | None = None
-    refusal: tuple[Why, Sql] | None = None
-    plan: Plan | None = None
-    types: tuple[int, ...] = ()
-    described: Description | None = None
-
-
-@dataclass
-class _Draft:
-    parsed: Parsed
-    roles: tuple[Role, ...]
-    scans: list[Scan]
-    maker: KeyMaker
 
 
 @dataclass
@@ -91,16 +67,16 @@ class Planner:
         self.network_suspended = False
         self.view = JoinedView(model.source)
         self._probes = Probes(model.dimensions)
-        self._shapes: LRUCache[Hashable, list[_Entry]] = LRUCache(_SHAPES)
+        self._shapes = Shapes(model, self.view)
         self._integers = frozenset(m.column.name for m in model.measures if m.column.kind == Kind.INTEGER)
 
     def decide(self, statement: Statement, arguments: Arguments) -> Asking[Decision]:
         """Raises a Refusal where Postgres should answer."""
-        entry, plan, context = yield from self._plan(statement, arguments)
+        plan, context = yield from self._shapes.plan(statement, arguments)
         client = arguments.parameters
-        described = (None if plan.cursor else context.described) or entry.described
-        if described is None or (described is entry.described and not plan.self_contained):
-            described = entry.described = yield Describe(without_margins(without_cursor(statement.sql)), client.types)
+        described = (None if plan.cursor else context.described) or plan.described
+        if described is None or (described is plan.described and not plan.self_contained):
+            described = plan.described = yield Describe(without_margins(without_cursor(statement.sql)), client.types)
         answers = []
         for scan in plan.scans:
             selection = yield from self._select(scan, arguments, context)
@@ -137,68 +113,11 @@ class Planner:
 
     def requests(self, statement: Statement, arguments: Arguments) -> Asking[list[Request]]:
         """What the statement would ask of the engines."""
-        _, plan, context = yield from self._plan(statement, arguments)
+        plan, context = yield from self._shapes.plan(statement, arguments)
         requests = []
         for scan in plan.scans:
             requests.append((yield from self._select(scan, arguments, context)).request)
         return requests
-
-    def _plan(self, statement: Statement, arguments: Arguments) -> Asking[tuple[_Entry, Plan, Context]]:
-        kinds = tuple([(len(text) + 8) // 9 if text.isdigit() else -(text[0] in "'$") for text in statement.literals])
-        shape = statement.shape, kinds, arguments.parameters.types
-        entries = self._shapes.get(shape) or self._shapes.setdefault(shape, [])
-        entry = next((e for e in entries if all(arguments.raw(slot) == raw for slot, raw in e.pins.items())), None)
-        pins, draft = Pins(arguments), None
-        if entry is None:
-            try:
-                draft = self._draft(statement, pins)
-                entry = _Entry(dict(pins), self._admit(draft))
-            except Refusal as refusal:
-                entry = _Entry(dict(pins), refusal=(refusal.why, Sql(refusal.reason)))
-            entries[:] = [entry, *entries[:_VARIANTS]]
-        if entry.admit:
-            context = yield entry.admit
-            if context.described:
-                arguments.parameters = replace(arguments.parameters, types=context.described.types)
-            types = arguments.parameters.types
-            if not entry.refusal and (entry.plan is None or entry.types != types):
-                draft = draft or self._draft(statement, pins)
-                planned = _Entry({}, entry.admit, types=types)
-                try:
-                    planned.plan = yield from rewrite(draft.parsed, draft.roles, draft.scans, draft.maker, types)
-                except Refusal as refusal:
-                    if refusal.why not in (Why.AGGREGATE, Why.COLUMN, Why.SYNTAX):
-                        raise  # The connection's doing, not the shape's.
-                    planned.refusal = refusal.why, Sql(refusal.reason)
-                planned.pins = dict(pins)
-                entries[:] = [planned, *(other for other in entries[:_VARIANTS] if other is not entry)]
-                entry = planned
-            if entry.plan:
-                return entry, entry.plan, context
-        assert entry.refusal
-        raise Refusal(entry.refusal[0], entry.refusal[1].fill(arguments.literals))
-
-    def _draft(self, statement: Statement, pins: Pins) -> _Draft:
-        maker = KeyMaker(self.model, pins)
-        try:
-            parsed = parse(statement, len(pins.arguments.parameters.values))
-            roles = tuple(role for _, role in roles_of(parsed.tree))
-            return _Draft(parsed, roles, find_scans(parsed.tree, maker, self.view), maker)
-        except RecursionError:
-            raise Refusal(Why.LIMIT, "the statement nests too deeply") from None
-
-    def _admit(self, draft: _Draft) -> Admit:
-        reads: dict[str, set[str]] = {}
-        joined = {len(scan.rows.reads) > 1 for scan in draft.scans}
-        if len(joined) > 1 or (True in joined and self.model.watermark is not None):
-            raise Refusal(Why.RELATION, f"name the view {self.model.source.name} in place of its join")
-        for read in (read for scan in draft.scans for read in scan.rows.reads):
-            reads.setdefault(read.name, set()).update(read.columns)
-            if self.model.watermark is not None:
-                reads[read.name].add(self.model.template.append_only or "")
-        return Admit(
-            tuple((name, (*sorted(columns),)) for name, columns in reads.items()), draft.parsed.names, True in joined
-        )
 
     def _select(self, scan: ScanPlan, arguments: Arguments, context: Context) -> Asking[Selection]:
         masker = Masker(self._probes, arguments, context)

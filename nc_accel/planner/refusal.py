@@ -31,10 +31,19 @@ class Why(StrEnum):
 class Refusal(Exception):
     """The statement is not accelerated. `reason` names the clause at fault and, where there is one, the cure."""
 
-    def __init__(self, why: Why, reason: str, error_bound: float | None = None) -> None:
+    def __init__(self, why: Why, reason: str) -> None:
         super().__init__(reason)
         self.why = why
         self.reason = reason
-        self.error_bound = error_bound
-        """The bound of an estimate that was made and turned down."""
-        self.template: str | None = None
+
+
+class Effort:
+    """Ends the planning of a statement that unfolds without limit, as CTEs that each use the last one twice do."""
+
+    def __init__(self, steps: int = 50_000) -> None:
+        self._left = steps
+
+    def spend(self, steps: int = 1) -> None:
+        self._left -= steps
+        if self._left < 0:
+            raise Refusal(Why.LIMIT, "the statement is too intricate to plan")

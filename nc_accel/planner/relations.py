@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from sqlglot import exp
 
 from nc_accel.planner import allowed
-from nc_accel.planner.refusal import Refusal, Why
+from nc_accel.planner.refusal import Effort, Refusal, Why
 from nc_accel.planner.syntax import bare, conjuncts, function_of, output_name, render, slot_of, verbatim
 from nc_accel.planner.values import Pins
 from nc_accel.template.source import Source, quote_name
@@ -36,6 +36,11 @@ def columns_in(node: exp.Expr) -> set[str]:
 
 def render_lowered(node: exp.Expr, column: Callable[[str], str]) -> str:
     return render(node, lambda part: None if (name := column_of(part)) is None else column(name))
+
+
+def counted_copy(node: exp.Expr, effort: Effort) -> exp.Expr:
+    effort.spend(sum(1 for _ in node.walk()))
+    return node.copy()
 
 
 def is_per_row(node: exp.Expr) -> bool:
@@ -70,6 +75,7 @@ class Rows:
 
     items: list[exp.Expr]
     relations: list[Relation]
+    effort: Effort
     filters: list[exp.Expr] = field(default_factory=list)
     """Lowered conditions that these rows have passed already."""
     reads: list[Read] = field(default_factory=list)
@@ -95,7 +101,7 @@ class Rows:
             if not isinstance(part, exp.Column):
                 return part
             if relation := self.find(part):
-                return relation.columns[part.name].copy()
+                return counted_copy(relation.columns[part.name], self.effort)
             if not part.table and any(part.name == relation.alias for relation in self.relations):
                 raise Refusal(Why.COLUMN, f"{part.name} stands for a whole row")
             return part
@@ -176,13 +182,14 @@ class Flattener:
         return found[0] if found else None
 
     def _item(self, item: exp.Expr) -> Rows | None:
+        self._pins.effort.spend(10)
         if self.is_table(item):
             read = read_of(item)
             columns = {column.name: base_column(column.name) for column in self._source.columns}
             if item.alias_column_names:
                 read.columns.update(columns)
             relation = Relation(item.alias_or_name, _renamed(columns, item), None if read.columns else read)
-            return Rows([item], [relation], reads=[read])
+            return Rows([item], [relation], self._pins.effort, reads=[read])
         cte = cte_of(item)
         inner = cte.this if cte else item.this if isinstance(item, exp.Subquery) else None
         while isinstance(inner, exp.Subquery) and _only(inner, {"this"}):
@@ -222,6 +229,7 @@ class Flattener:
                             relation.read.columns.update(relation.columns)
                         if len(rows.relations) > 1:
                             raise Refusal(Why.RELATION, "SELECT * over a join; list the columns")
+                        self._pins.effort.spend(len(relation.columns))
                         yield from relation.columns.items()
                 continue
             value = _lowered(rows, output.unalias())

@@ -9,7 +9,7 @@ from nc_accel.engines.model import Model
 from nc_accel.engines.request import ROWS, Op, Stat
 from nc_accel.planner import allowed
 from nc_accel.planner.aggregates import Call, Rewritten, stat_of
-from nc_accel.planner.asks import Asking, Describe
+from nc_accel.planner.asks import Asking, Describe, Description
 from nc_accel.planner.compare import Role
 from nc_accel.planner.display import Display, trace
 from nc_accel.planner.fields import CountField, DimensionField, Field, Fields, MeasureField
@@ -46,6 +46,8 @@ class Plan:
     roles: tuple[Role, ...]
     cursor: str
     """`DECLARE name CURSOR FOR`, or nothing."""
+    described: Description | None = None
+    """The original statement, once Postgres has described it."""
 
 
 def rewrite(

@@ -44,13 +44,13 @@ def route(model: Model, question: Question, settings: Settings) -> Asking[tuple[
         return (yield Compute(scan.run)), 0.0
     if question.split:
         reason = question.split.reason + (f" ({declined.reason})" if declined else "")
-        raise Refusal(Why.SPLIT, reason, declined.error_bound if declined else None)
+        raise Refusal(Why.SPLIT, reason)
     if declined and settings.engine == "network":
         raise declined
     names = ", ".join(model.dimensions[at].name for at in sorted({*request.masks, *request.groupings}))
     reason = f"no rollup covers {names or 'the table'}; raise max_size in the template and train again"
     if declined:
-        raise Refusal(declined.why, f"{declined.reason}; and {reason}", declined.error_bound)
+        raise Refusal(declined.why, f"{declined.reason}; and {reason}")
     raise Refusal(Why.ENGINE, reason)
 
 
@@ -80,4 +80,4 @@ def _estimate(model: Model, question: Question, max_error: float) -> Asking[tupl
         reason = f"the network's error bound, {bound:.3g}, is above max_error = {max_error:g}; raise nc_accel.max_error"
     else:
         reason = f"the network has no error bound for this query, as {cause}; max_error = 'Infinity' accepts that"
-    raise Refusal(Why.ERROR_BOUND, reason, bound)
+    raise Refusal(Why.ERROR_BOUND, reason)

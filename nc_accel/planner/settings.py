@@ -38,8 +38,10 @@ class Hint:
     options: tuple[tuple[str, Any], ...] = ()
 
     def apply(self, settings: Settings) -> Settings:
-        """A statement's own hint outranks the session's settings."""
-        return replace(settings, mode="auto", **dict(self.options)) if self.approx else settings
+        """A statement's own hint outranks the session's settings, unless the mode is `exact`."""
+        if not self.approx or settings.mode == "exact":
+            return settings
+        return replace(settings, mode="auto", **dict(self.options))
 
 
 NO_HINT = Hint()

@@ -16,6 +16,7 @@ from typing import Any
 from psycopg.types.numeric import NumericBinaryLoader
 
 from nc_accel.planner.lexer import unquote
+from nc_accel.planner.refusal import Effort
 
 
 class Oid(IntEnum):
@@ -178,6 +179,7 @@ class Pins(dict[int, Hashable]):
     def __init__(self, arguments: Arguments) -> None:
         super().__init__()
         self.arguments = arguments
+        self.effort = Effort()
 
     def literal(self, slot: int) -> str:
         self[slot] = self.arguments.raw(slot)

@@ -150,7 +150,7 @@ class Guard:
             raise Refusal(Why.SESSION, look.settings)
         settings = hint.apply(look.settings)
         if settings.mode != "auto":
-            cure = "add /*+ APPROX */ to the statement, or SET nc_accel.mode = auto"
+            cure = "add /*+ APPROX */ to the statement" if settings.mode == "hinted" else "SET nc_accel.mode = auto"
             raise Refusal(Why.EXACT, f"nc_accel.mode is {settings.mode}; {cure}")
         for (name, _), (oid, row_security, _) in zip(ask.reads, look.tables, strict=True):
             if int(oid or 0) not in (verdict.relations if ask.joined else (verdict.relation,)):

@@ -12,7 +12,8 @@ SELECT n AS id,
        CASE WHEN n % 97 > 0 THEN timestamp '2024-01-25' + floor(random() * 60 * 24 * 45) * interval '1 minute'
             - (n % 2) * interval '1 microsecond' END AS at,
        (date '2023-12-20' + (random() * 30)::int) AS day,
-       (ARRAY['north', 'south', 'East', 'it''s', 'a"b', 'a\b', '{x,y}', 'NULL', '', NULL, 'é'])[1 + floor(random() * 11)] AS region,
+       (ARRAY['north', 'south', 'East', 'it''s', 'a"b', 'a\b', '{x,y}', 'NULL', '', NULL, 'é'])
+           [1 + floor(random() * 11)] AS region,
        (ARRAY['a', 'a  ', 'b', NULL])[1 + floor(random() * 4)]::char(3) AS code,
        (ARRAY['sad', 'ok', 'happy', NULL])[1 + floor(random() * 4)]::mood AS mood,
        (ARRAY[true, false, NULL])[1 + floor(random() * 3)] AS paid,

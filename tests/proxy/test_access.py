@@ -156,7 +156,7 @@ def test_shadowed_functions_and_operators(shop, db):
     with shop.pair() as pair:
         for sql, definition in {
             "SELECT floor(size), count(*) FROM orders GROUP BY 1": "CREATE FUNCTION floor(int) RETURNS float8 RETURN 1",
-            "SELECT count(price) FROM orders": "CREATE AGGREGATE count(int) (sfunc = int84pl, stype = int8, initcond = 0)",
+            "SELECT count(price) FROM orders": "CREATE AGGREGATE count(int) (sfunc=int84pl, stype=int8, initcond=0)",
             "SELECT sum(price) FROM orders WHERE size < 2.5": """
                 CREATE FUNCTION never(int, numeric) RETURNS bool RETURN false;
                 CREATE OPERATOR < (function = never, leftarg = int, rightarg = numeric)""",

@@ -5,6 +5,9 @@ from decimal import Decimal
 
 import pytest
 
+from nc_accel.planner import offline
+from nc_accel.planner.refusal import Refusal
+
 ANSWERED = {
     "range edges": [
         "SELECT count(*) FROM sales WHERE delay < 15",
@@ -55,7 +58,7 @@ ANSWERED = {
         "SELECT region, count(*), avg(amount) FROM sales WHERE amount IS NOT NULL GROUP BY 1",
     ],
     "no rows": [
-        "SELECT count(*), count(amount), sum(amount), avg(weight), min(big), stddev(amount) FROM sales WHERE region = 'x'",
+        "SELECT count(*), count(amount), sum(amount), avg(weight), min(big), stddev(big) FROM sales WHERE region = 'x'",
         "SELECT paid, count(*) FROM sales WHERE region = 'x' GROUP BY 1",
         "SELECT paid, count(*) FROM sales WHERE region = 'x' GROUP BY ROLLUP (paid)",
         "SELECT count(*) FROM sales WHERE false",
@@ -95,7 +98,8 @@ ANSWERED = {
         "SELECT count(*) FROM sales WHERE code::text = 'a'",
         "SELECT mood, count(*), min(region), max(code) FROM sales WHERE mood > 'sad' GROUP BY 1",
         "SELECT max(mood), count(DISTINCT code) FROM sales",
-        r"""SELECT region, count(*) FROM sales WHERE region IN ('it''s', 'a"b', 'a\b', '{x,y}', 'NULL', '') GROUP BY 1""",
+        r"""SELECT region, count(*) FROM sales WHERE region IN ('it''s', 'a"b', 'a\b', '{x,y}', 'NULL', '')
+            GROUP BY 1""",
         r"SELECT count(*) FROM sales WHERE region IN (E'a\\b', $q$it's$q$, 'é')",
         "SELECT '{0} -- $1', count(*) FROM sales WHERE region <> '/*+ EXACT */'",
     ],
@@ -203,7 +207,8 @@ def test_bound_parameters(pair, placeholder, condition, value):
 
 
 def test_bound_grains_widths_and_limits(pair):
-    sql = "SELECT date_trunc(%s, at), floor(delay / %s), sum(amount * %s) FROM sales GROUP BY 1, 2 ORDER BY 3, 1, 2 LIMIT %s"
+    sql = "SELECT date_trunc(%s, at), floor(delay / %s), sum(amount * %s) FROM sales "
+    sql += "GROUP BY 1, 2 ORDER BY 3, 1, 2 LIMIT %s"
     with pair.proxied.conn.transaction():
         for parameters in (["month", 30.0, 2, 5], ["week", 15.0, 3, 7]) * 4:
             pair.check(sql, parameters, prepare=True)
@@ -242,3 +247,14 @@ def test_a_failure_in_planning_is_a_refusal(pair, monkeypatch):
     monkeypatch.setattr("nc_accel.planner.planner.route", None)
     pair.check("SELECT count(*) FROM sales", route="postgres")
     assert pair.proxied.explain("SELECT count(*) FROM sales")["refusal"] == "internal"
+
+
+@pytest.mark.parametrize(
+    "step",
+    ["SELECT a + a AS a FROM {0}", "SELECT x.a FROM {0} x, {0} y", "SELECT coalesce(a, 1) AS a FROM {0}"],
+)
+def test_a_statement_that_unfolds_without_limit_is_refused(sales, step):
+    ctes = ", ".join(f"t{n + 1} AS ({step.format(f't{n}')})" for n in range(45))
+    with sales.pair() as pair, pytest.raises(Refusal, match="too intricate"):
+        sql = f"WITH t0 AS (SELECT amount AS a FROM sales), {ctes} SELECT sum(a) FROM t45"
+        offline.answer(pair.direct.conn, sales.proxy.watcher.served[0].model, sql)

@@ -26,7 +26,8 @@ def bound_and_error(pair, sql, labels=1):
 @pytest.mark.parametrize("binary", [False, True])
 def test_names_and_types_are_postgres_own(estimates, binary):
     sql = """SELECT date_trunc('month', dep_time), extract(dow FROM dep_time), floor(distance / 500), count(*),
-                    count(arr_delay), sum(arr_delay), avg(arr_delay), sum(air_time), avg(air_time), sum(distance) / count(*)
+                    count(arr_delay), sum(arr_delay), avg(arr_delay), sum(air_time), avg(air_time),
+                    sum(distance) / count(*)
              FROM flights WHERE origin IN (%s, 'JFK') AND NOT dep_delay IS NULL GROUP BY 1, 2, 3
              HAVING count(*) > 10 ORDER BY avg(distance) DESC LIMIT 20"""
     ours, theirs = (client.run(sql, ["EWR"], binary=binary) for client in (estimates.proxied, estimates.direct))

@@ -1,5 +1,6 @@
 """A session, with bytes alone."""
 
+from itertools import pairwise
 from types import SimpleNamespace
 
 from hypothesis import given
@@ -23,7 +24,7 @@ def connect():
 
 def feed(receive, data, cuts):
     edges = sorted({0, len(data), *(cut % (len(data) + 1) for cut in cuts)})
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         receive(data[start:end])
 
 

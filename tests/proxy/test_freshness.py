@@ -27,7 +27,8 @@ def test_own_writes_at_once(shop):
         "TRUNCATE orders",
         "ALTER TABLE orders ALTER price TYPE numeric USING price * 2",
         "ALTER TABLE orders RENAME price TO x; ALTER TABLE orders RENAME secret TO price",
-        "CREATE TABLE next AS SELECT * FROM orders LIMIT 9; ALTER TABLE orders RENAME TO old; ALTER TABLE next RENAME TO orders",
+        "CREATE TABLE next AS SELECT * FROM orders LIMIT 9; ALTER TABLE orders RENAME TO old;"
+        "ALTER TABLE next RENAME TO orders",
         f"CREATE TABLE child () INHERITS (orders); {INSERT.replace('orders', 'child')}",
     ],
 )

@@ -75,7 +75,7 @@ def test_settings_behave_like_postgres_settings(client, flights):
     for change, end in (("SET LOCAL nc_accel.mode = exact", "COMMIT"), ("SET nc_accel.mode TO 'exact'", "ROLLBACK")):
         client.run("BEGIN")
         client.run(change)
-        assert client.run(QUERY).route == "postgres"
+        assert client.run("/*+ APPROX */" + QUERY).route == "postgres"
         client.run(end)
         assert client.run(QUERY).route == "rollup"
     with Client(flights.through, options="-c nc_accel.engine=network -c nc_accel.max_error=Infinity") as other:
@@ -137,7 +137,8 @@ def test_an_infinite_bound_is_valid_json(client):
 
 @pytest.mark.parametrize("binary", [False, True])
 def test_margin(client, binary):
-    sql = "SELECT origin, count(*), nc_accel.margin(count(*)), nc_accel.margin(avg(air_time)) AS m FROM flights GROUP BY 1"
+    sql = "SELECT origin, count(*), nc_accel.margin(count(*)), nc_accel.margin(avg(air_time)) AS m "
+    sql += "FROM flights GROUP BY 1"
     results = [client.run(hint + sql, binary=binary) for hint in ("/*+ EXACT */", "", NETWORK)]
     assert [result.route for result in results] == ["postgres", "rollup", "network"]
     assert results[0].columns == results[1].columns == results[2].columns

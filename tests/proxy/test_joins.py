@@ -5,13 +5,17 @@ import pytest
 from tests.support import Client, site_for, train
 
 SCHEMA = """
-CREATE TABLE port AS SELECT n AS id, 'port ' || n AS name, (ARRAY['x', 'y'])[1 + n % 2]::varchar(4) AS land FROM generate_series(0, 4) n;
+CREATE TABLE port AS SELECT n AS id, 'port ' || n AS name, (ARRAY['x', 'y'])[1 + n % 2]::varchar(4) AS land
+                     FROM generate_series(0, 4) n;
 CREATE TABLE line AS SELECT n::text::varchar AS line, 'line ' || n % 2 AS brand FROM generate_series(0, 2) n;
-CREATE TABLE trip AS SELECT n % 5 AS origin, n % 7 AS dest, (n % 4)::text::varchar AS line, n % 13 AS fare, n % 3 > 0 AS paid,
-                            (ARRAY['ok', 'void'])[1 + (n % 11 = 0)::int] AS state FROM generate_series(1, 900) n;
+CREATE TABLE trip AS SELECT n % 5 AS origin, n % 7 AS dest, (n % 4)::text::varchar AS line, n % 13 AS fare,
+                            n % 3 > 0 AS paid,
+                            (ARRAY['ok', 'void'])[1 + (n % 11 = 0)::int] AS state
+                     FROM generate_series(1, 900) n;
 CREATE VIEW trips AS
 SELECT o.name AS from_name, d.land AS to_land, l.brand, t.fare, t.paid
-FROM trip t JOIN port o ON o.id = t.origin LEFT JOIN port d ON d.id = t.dest JOIN line l USING (line) WHERE t.state = 'ok';
+FROM trip t JOIN port o ON o.id = t.origin LEFT JOIN port d ON d.id = t.dest JOIN line l USING (line)
+WHERE t.state = 'ok';
 CREATE SCHEMA "Odd Schema";
 CREATE TABLE "Odd Schema"."My ""Table"" 1" ("Kind; x" text, "select" int, "%s" int) PARTITION BY RANGE ("select");
 CREATE TABLE low PARTITION OF "Odd Schema"."My ""Table"" 1" FOR VALUES FROM (0) TO (5);
@@ -39,7 +43,8 @@ def joined(new_database):
     [
         "SELECT brand, to_land, sum(fare) FROM trips GROUP BY 1, 2",
         f"SELECT l.brand, d.land, sum(t.fare) FROM {JOIN} WHERE t.state = 'ok' GROUP BY 1, 2",
-        f"SELECT brand, avg(fare) FROM {JOIN} WHERE paid AND ('ok' = state) AND (o.name = 'port 1' OR d.land = 'x') GROUP BY 1",
+        f"SELECT brand, avg(fare) FROM {JOIN} WHERE paid AND ('ok' = state) "
+        "AND (o.name = 'port 1' OR d.land = 'x') GROUP BY 1",
         "SELECT a.name, count(*) FROM port a JOIN trip ON trip.origin = a.id JOIN public.line ON line.line = trip.line "
         "LEFT OUTER JOIN port b ON trip.dest = b.id WHERE trip.state = 'ok' AND b.land IS NULL GROUP BY a.name",
         f"SELECT b, max(fare) FROM (SELECT l.brand AS b, t.fare FROM {JOIN} WHERE t.state = 'ok') s GROUP BY 1",

@@ -12,6 +12,7 @@ def make_table(db, rng):
     step, span = rng.choice([3, 10, 25]), rng.choice([60, 400, 100_000])
     step *= 1 if span < 1000 else 1000
     grain = rng.choice(["hour", "day"])
+    measure = rng.choice(["int2", "int8", "numeric(9, 2)", "float8"])
     db.execute(f"""
         SELECT setseed({rng.random()});
         CREATE TABLE t AS SELECT
@@ -19,7 +20,7 @@ def make_table(db, rng):
             CASE WHEN random() > 0.1 THEN floor((random() - 0.3) * {span})::int END AS i,
             (random() * 10 - 3)::{rng.choice(["float8", "float4", "numeric(6, 3)"])} AS x,
             '2023-10-20'::{rng.choice(["timestamp", "timestamptz"])} + random() * interval '25 days' AS at,
-            CASE WHEN random() > 0.3 THEN random() * 500 - 50 END::{rng.choice(["int2", "int8", "numeric(9, 2)", "float8"])} AS m
+            CASE WHEN random() > 0.3 THEN random() * 500 - 50 END::{measure} AS m
         FROM generate_series(1, {rng.choice([40, 3000])})
     """)
     return {"c": {}, "i": {"step": step}, "x": {"step": 0.5}, "at": {"grain": grain}}, step
@@ -66,7 +67,8 @@ class Writer:
             *("c", "upper(c)", "at::date", "to_char(at, 'Dy')", "floor(x)", "floor(x * 2)::int % 3", "round(x)"),
             *(f"floor(i / {width:.1f})", f"i / {int(width)}", f"width_bucket(i, 0, {width * 4}, 4)"),
             lambda: (
-                f"date_trunc('{self.pick('day', 'week', 'month')}', at + interval '{self.pick('1 day', '6 hours', '1 month')}')"
+                f"date_trunc('{self.pick('day', 'week', 'month')}', "
+                f"at + interval '{self.pick('1 day', '6 hours', '1 month')}')"
             ),
             lambda: f"CASE WHEN {self.condition()} THEN 1 ELSE 0 END",
         )

@@ -23,7 +23,8 @@ TEMPLATES = Path(__file__).parents[1] / "templates"
 COLUMNS = {
     "flights": "dep_time timestamp, carrier text, origin text, dest text, distance integer, dep_delay integer, "
     "arr_delay integer, air_time float8, dest_lon float8, dest_lat float8",
-    "flights_2001": "dep_time timestamp, delay integer, distance integer, origin text, dest text, lon float8, lat float8",
+    "flights_2001": "dep_time timestamp, delay integer, distance integer, origin text, dest text, "
+    "lon float8, lat float8",
     "taxi": "pickup_datetime timestamp, pickup_lon float8, pickup_lat float8, dropoff_lon float8, dropoff_lat float8, "
     "passengers smallint, fare numeric(8,2)",
 }
