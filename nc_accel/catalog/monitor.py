@@ -48,6 +48,7 @@ class _Finding:
     """What a scan found, if one was needed."""
     settled: bool = True
     """False when the counters have not yet caught up with the appended rows, and so prove nothing."""
+    hashed: bool = False
 
 
 class Monitor:
@@ -72,10 +73,14 @@ class Monitor:
         self._conn: Connection | None = None
         self._failure: str | None = None
         self._inferred = False
+        """Appends have been accepted by their count since the last scan."""
+        self._lingering = self._lingering_at_start = self._covered = frozenset[str]()
+        """Covered are the transactions that began before the last scan, which saw all their sessions' commits."""
         self._started = self._scanned = self._check_after = self._scan_after = self._audit_after = -math.inf
 
-    def poll(self, conn: Connection, lingering: bool) -> None:
-        """`lingering`: some session has stayed in a transaction, where it holds back even its earlier counters."""
+    def poll(self, conn: Connection, lingering: frozenset[str]) -> None:
+        """`lingering`: the transactions of sessions that stay in one, and so hold back even their earlier counters."""
+        self._lingering = lingering
         if self._check and self._check.done():
             self._absorb(self._check)
         if self.verdict.expires == math.inf:
@@ -100,7 +105,7 @@ class Monitor:
         else:
             self._judge(last.survey, reading, until)
             written = reading.snapshot != self._fingerprint.reading.snapshot
-            if written and (lingering or self._inferred) and now >= self._audit_after:
+            if written and (lingering - self._covered or self._inferred) and now >= self._audit_after:
                 self._start(reading, audit=True)
             else:
                 self._disconnect()
@@ -160,7 +165,7 @@ class Monitor:
                 check.set_exception(error)
             self._wake()
 
-        self._check, self._started = check, time.monotonic()
+        self._check, self._started, self._lingering_at_start = check, time.monotonic(), self._lingering
         threading.Thread(target=run, name="nc_accel-check", daemon=True).start()
 
     def _appending(self, reading: Reading) -> bool:
@@ -174,7 +179,7 @@ class Monitor:
     def _examine(self, reading: Reading, audit: bool, appending: bool) -> _Finding:
         if self._conn is None or self._conn.closed:
             self._conn = connect(self._dsn)
-            self._conn.execute("SET lock_timeout = '2s'")
+            self._conn.execute("SET lock_timeout = '2s'; SET statement_timeout = 0")
         conn, fingerprint = self._conn, self._fingerprint
         if self._last and reading.structure == self._last.reading.structure:
             found = self._last.survey
@@ -196,7 +201,9 @@ class Monitor:
             covered = unexplained < 0 and time.monotonic() < self._scanned + self._pace.lag
             if unexplained == 0 or covered or time.monotonic() < self._scan_after:
                 return _Finding(found, reading, settled=unexplained == 0)
-        return _Finding(found, reading, fingerprint.compare(conn, found, reading, hashed=not appending))
+        return _Finding(
+            found, reading, fingerprint.compare(conn, found, reading, hashed=not appending), hashed=not appending
+        )
 
     def _absorb(self, check: Future[_Finding]) -> None:
         now, pace = time.monotonic(), self._pace
@@ -222,6 +229,7 @@ class Monitor:
         elif finding.outcome is not None:
             self._fingerprint, self._scanned, self._inferred = finding.outcome, self._started, False
             self._audit_after = now + max(pace.lag, _AUDIT_REST * took)
+            self._covered = self._lingering_at_start if finding.hashed else self._covered
         elif finding.settled:
             until = self._started + pace.poll + pace.grace
             if finding.reading != self._fingerprint.reading and not self._inferred:

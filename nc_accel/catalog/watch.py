@@ -22,9 +22,9 @@ log = logging.getLogger(__name__)
 
 # Every transaction holds a lock on its own virtual id, and any role may see locks.
 _IN_TRANSACTION = f"""
-SELECT pid FROM pg_locks JOIN pg_stat_activity USING (pid)
-WHERE locktype = 'virtualxid' AND granted AND datname = current_database() AND usesysid IS NOT NULL
-  AND pid <> pg_backend_pid() AND application_name <> '{APPLICATION}'
+SELECT pid, virtualxid FROM pg_locks JOIN pg_stat_activity USING (pid)
+WHERE locktype = 'virtualxid' AND virtualxid = virtualtransaction AND datname = current_database()
+  AND usesysid IS NOT NULL AND pid <> pg_backend_pid() AND application_name <> '{APPLICATION}'
 """
 
 
@@ -64,7 +64,8 @@ class Watcher:
         self._polled: set[_Watched] = set()
         self._unloadable: dict[UUID, float] = {}
         self._in_transaction: set[int] = set()
-        self._lingering, self._sampled = False, 0.0
+        self._lingering: frozenset[str] = frozenset()
+        self._sampled = 0.0
         self._wake, self._stop, self._ready = threading.Event(), threading.Event(), threading.Event()
         self._threads = [
             threading.Thread(target=self._keep, args=[part], name=f"nc_accel-{part}", daemon=True)
@@ -156,10 +157,10 @@ class Watcher:
             self._ready.set()
 
     def _sample_transactions(self, conn: Connection) -> None:
-        if time.monotonic() >= self._sampled + self._pace.grace:
-            found = {pid for (pid,) in conn.execute(_IN_TRANSACTION)}
-            self._lingering = bool(found & self._in_transaction)
-            self._in_transaction, self._sampled = found, time.monotonic()
+        if self._polled and time.monotonic() >= self._sampled + self._pace.grace:
+            found = dict(conn.execute(_IN_TRANSACTION).fetchall())
+            self._lingering = frozenset(found[pid] for pid in found.keys() & self._in_transaction)
+            self._in_transaction, self._sampled = set(found), time.monotonic()
 
     def _follow_catalog(self) -> None:
         source = self._source

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from nc_accel.catalog.connect import Connection, connect
+from nc_accel.catalog.embeddings import store_embeddings
 from nc_accel.catalog.fingerprint import Change, Fingerprint, take_fingerprint
 from nc_accel.catalog.freshness import Reading
 from nc_accel.catalog.status import inspect
@@ -120,6 +121,7 @@ def refresh(
                 reason = str(error)
             else:
                 with connect(dsn) as conn:
+                    conn.execute("SET statement_timeout = 0")
                     status = inspect(conn, version)
                 found, reason = status.fingerprint, status.reason or "it is fresh"
                 if status.state == "refused":
@@ -185,8 +187,13 @@ def _train(
     # On a new connection, since the one that holds the reservation has been idle for long enough to be cut.
     with Catalog.open(dsn, catalog_dsn) as catalog:
         version = catalog.publish(entry, model, labels.fingerprint, report)
+        try:
+            store_embeddings(catalog.conn, version, model)
+        except NcAccelError as error:
+            report["warnings"].append(str(error))
     return {
         **version.report,
+        "warnings": report["warnings"],
         "template": entry.name,
         "version": version.number,
         "trained_at": version.trained_at.isoformat(),

@@ -113,6 +113,17 @@ def test_a_commit_is_found_while_its_session_holds_back_the_counters(sales, db, 
         assert verdict(watcher).changes == 600
 
 
+def test_one_long_transaction_costs_one_scan(sales, db, dsn, scans):
+    with psycopg.connect(dsn) as idle, watching(dsn, pace=Pace(poll=0.04, grace=0.05, lag=0)) as watcher:
+        idle.execute("SELECT")
+        eventually(lambda: scans)
+        polls(watcher)
+        for _ in range(20):
+            db.execute("SELECT pg_current_xact_id()")
+            polls(watcher, 1)
+    assert scans == ["sales"]
+
+
 def test_a_missing_table_is_refused_until_it_is_back(sales, db, dsn):
     with watching(dsn) as watcher:
         db.execute("ALTER TABLE sales RENAME TO away")
