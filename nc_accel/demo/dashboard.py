@@ -11,7 +11,7 @@ from nc_accel.train.evaluate import true_error, values_by_group
 
 _RUNS = 7
 # This table is small enough for rollups to answer everything, so the network has to be asked for.
-_NETWORK = "/*+ APPROX(engine=network, max_error=0.25) */"
+_NETWORK = "/*+ APPROX(engine=network, max_error=Infinity) */"
 
 # In each, the last column is the aggregate and the others name its group.
 QUERIES = {

@@ -162,7 +162,7 @@ def _expression_around(use: exp.Column, column: Column) -> list[exp.Expr]:
         if any(other.name != use.name for other in parent.find_all(exp.Column)):
             break
         node = parent
-    return [] if node is use and isinstance(use.parent, exp.Count | exp.Min | exp.Max) else [node]
+    return [] if node is use and isinstance(use.parent, exp.Count) else [node]
 
 
 def _candidates(sample: Sample, expressions: Sequence[exp.Expr]) -> Iterator[DimensionSpec]:

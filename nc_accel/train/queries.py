@@ -171,12 +171,20 @@ def _histogram(dimension: Dimension, bins: list[int], rows: np.ndarray, closed: 
         keys = [(f"floor({name} / {float(width * factor)!r})", len(bins) / factor) for factor in (1, 2, 5)]
     else:
         count = spec.bins or math.ceil((end - start) / width)
-        if not closed and (spec.bins or count * width == end - start):
+        whole = not closed and (spec.bins or count * width == end - start)
+        if whole and _buckets_agree(dimension, bins, float(start), float(end), count):
             key = f"width_bucket({name}, {start:f}, {end:f}, {count})"
         else:
             key = f"least(greatest(floor(({name} - ({start:f})) / {float(width)!r}), -1), {count - 1})"
         keys = [(key, len(bins))]
     return _Control([_ranges(name, starts, rows)], keys)
+
+
+def _buckets_agree(dimension: Dimension, bins: list[int], start: float, end: float, count: int) -> bool:
+    """On floats, `width_bucket` can round a value that lies on an edge the other way than the bins did."""
+    ends = np.array([(dimension.low[number], dimension.high[number]) for number in bins], dtype=float)
+    buckets = np.floor(count * ((ends - start) / (end - start))).clip(-1, count)
+    return dimension.column.kind is not Kind.FLOAT or bool((buckets[:, 0] == buckets[:, 1]).all())
 
 
 def _time_line(dimension: Dimension, bins: list[int]) -> Iterator[_Control]:

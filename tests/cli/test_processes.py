@@ -73,7 +73,7 @@ def test_a_killed_training_leaves_the_version_serving(db, dsn):
 
 
 def test_the_demo_serves_until_told_and_cleans_up():
-    with started(*NC_ACCEL, "demo", "--time", "8", "--json") as demo:
+    with started(*NC_ACCEL, "demo", "--time", "2", "--json") as demo:
         lines = []
         while lines[-1:] != ["}\n"]:
             lines.append(demo.stdout.readline())
