@@ -57,21 +57,24 @@ class Profile:
 
     def describe(self, request: Request) -> list[float]:
         """The features that a request's stats share. Its masks are whole."""
-        features, filtered, involved = [], 0, 0
+        features, filtered, grouped, involved = [], 0, 0, 0
         for d, shares in enumerate(self._shares):
             mask, grouping = request.masks.get(d), request.groupings.get(d)
-            passing = len(shares) if mask is None else np.count_nonzero(mask)
+            # On arrays this small, counting bytes is quicker than any NumPy call.
+            flags = b"" if mask is None else mask.astype(bool).tobytes()
+            passing = len(shares) - flags.count(0)
             if mask is None or passing == len(shares):
                 features += [0.0, 0.0, 0.0, 0.0]
             else:
-                edges = np.count_nonzero(mask[1:] != mask[:-1])
+                edges = 2 * flags.count(b"\0\1") + flags[0] - flags[-1]
                 share = float(mask.dot(shares))
                 features += [1.0, math.log(share + 1e-6), math.log((passing + 1) / len(shares)), math.log1p(edges)]
                 filtered += 1
             groups = 1 if grouping is None else grouping.size
             features += [float(groups > 1), math.log(groups)]
+            grouped += groups > 1
             involved += groups > 1 or passing < len(shares)
-        return [*features, filtered, len(request.groupings), involved, min(involved, 2), min(involved, 3)]
+        return [*features, filtered, grouped, involved, min(involved, 2), min(involved, 3)]
 
     def assess(self, request: Request, described: list[float], estimate: Estimate, stat: Stat) -> Difficulty:
         behind = count_behind(stat)
@@ -95,11 +98,13 @@ class Profile:
             noise *= estimate.possible
         total = float(counts.sum())
         if len(kept):
-            sorted_counts, sorted_noise = np.sort(counts[kept]), np.sort(noise[kept])
-            least, middle, most = sorted_counts[0], sorted_counts[len(kept) // 2], sorted_counts[-1]
-            worst, typical = sorted_noise[-1], sorted_noise[len(kept) // 2]
-            tallest = max(float(np.abs(estimate.shown[stat]).max()), 1e-3 * worst)
-            hidden = max(total - float(sorted_counts.sum()), 0)
+            least, middle, most = _order_statistics(shown := counts[kept])
+            if stat.op in (Op.ROWS, Op.COUNT):
+                typical, worst, tallest = math.sqrt(middle + 1), math.sqrt(most + 1), float(round(most))
+            else:
+                _, typical, worst = _order_statistics(noise[kept])
+                tallest = max(float(np.abs(estimate.shown[stat]).max()), 1e-3 * worst)
+            hidden = max(total - float(shown.sum()), 0) if len(kept) < candidates else 0.0
         else:
             least = middle = most = 0.25
             worst = typical = tallest = spread
@@ -121,6 +126,12 @@ class Profile:
             float(stat.op is Op.SUM),
         ]
         return Difficulty(features + self._codes[stat] + described, noise)
+
+
+def _order_statistics(values: Dense) -> tuple[float, float, float]:
+    """The least, the median and the greatest. Sorts the values in place."""
+    values.sort()
+    return values.item(0), values.item(len(values) // 2), values.item(-1)
 
 
 def bin_ranges(dimension: Dimension) -> NDArray[np.float64]:

@@ -45,7 +45,9 @@ class TableEmbedding:
         if mask is None:
             return Slices(self._table, grouping.ids)
         passing = mask.nonzero()[0]
-        return Slices(self._table[self._put(passing)] * self._put(mask[passing, None]), grouping.ids[passing])
+        vectors = self._table[self._put(passing)]
+        vectors *= self._put(mask[passing, None])
+        return Slices(vectors, grouping.ids[passing])
 
 
 class _Layout(NamedTuple):
@@ -55,8 +57,8 @@ class _Layout(NamedTuple):
     """[bins] Into the flattened grid."""
     groups: NDArray[np.intp]
     """[slices]"""
-    fixed: Array
-    """[slices] Each slice's row of `outer`."""
+    fixed: Array | None
+    """[slices] Each slice's row of `outer`; None where the slices are just those rows."""
     outer: Array
     inner: Array
     """[positions, rank] The side that is summed over."""
@@ -98,7 +100,8 @@ class GridEmbedding:
         for (codes, outer), (positions, inner) in (self._sides, self._sides[::-1]):
             keys, slices = np.unique(ids.astype(np.int64) * len(outer) + codes, return_inverse=True)
             groups, fixed = np.divmod(keys, len(outer))
-            layouts.append(_Layout(slices * len(inner) + positions, groups, self._put(fixed), outer, inner))
+            rows = None if np.array_equal(fixed, np.arange(len(outer))) else self._put(fixed)
+            layouts.append(_Layout(slices * len(inner) + positions, groups, rows, outer, inner))
         return min(layouts, key=lambda layout: len(layout.groups) * (len(layout.inner) + 16))
 
     def _slices(self, mask: Mask | None, layout: _Layout) -> Slices:
@@ -107,12 +110,13 @@ class GridEmbedding:
             raise Unanswerable("it has too many groups for the network")
         weights = self._shares if mask is None else self._shares * mask
         grid = np.bincount(layout.places, weights, slices * positions).astype(np.float32).reshape(slices, positions)
-        passing = grid.any(1).nonzero()[0]
-        if len(passing) * rank > MAX_ELEMENTS:
+        passing, summed = _span(grid.any(1)), _span(grid.any(0))
+        groups = layout.groups[passing]
+        if len(groups) * rank > MAX_ELEMENTS:
             raise Unanswerable("it has too many groups for the network")
-        vectors = self._put(grid[passing]) @ layout.inner
-        vectors *= layout.outer[layout.fixed[self._put(passing)]]
-        return Slices(vectors, layout.groups[passing])
+        vectors = self._put(grid[passing, summed]) @ layout.inner[summed]
+        vectors *= layout.outer[passing if layout.fixed is None else layout.fixed[passing]]
+        return Slices(vectors, groups)
 
 
 Embedding = TableEmbedding | GridEmbedding
@@ -124,7 +128,7 @@ def embed(dimension: Dimension, factors: Sequence[Mask], shares: Mask, put: Put)
     return kind(dimension, factors, shares, put)
 
 
-def _span(mask: Mask) -> slice:
-    """From the first bin that passes to the last: the time goes in reading the table, so read no more of it."""
+def _span(mask: NDArray[Any] | np.bool_) -> slice:
+    """From the first that passes to the last. The time goes in reading factors, so no more of them are read."""
     passing = mask.nonzero()[0]
     return slice(passing[0], passing[-1] + 1) if len(passing) else slice(0, 0)

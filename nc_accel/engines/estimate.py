@@ -52,7 +52,7 @@ def settle(
 
 def round_off(expected: Mapping[Stat, Dense]) -> dict[Stat, Dense]:
     """Whole counts, and sums that give the means when divided by them."""
-    shown = {}
+    shown: dict[Stat, Dense] = {}
     for stat, values in expected.items():
         if stat.op is Op.MEAN:
             counts = shown[Stat(Op.COUNT, stat.measure)]

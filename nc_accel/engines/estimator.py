@@ -79,7 +79,8 @@ class Estimator:
         return type(self)(periods, self._dimensions, list(self._measures.values()))
 
     def dump(self) -> tuple[Json, Tensors]:
-        described, tensors = [], {}
+        described = []
+        tensors: Tensors = {}
         for p, period in enumerate(self.periods):
             meta, weights = period.network.dump()
             described.append(

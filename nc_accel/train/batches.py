@@ -83,6 +83,9 @@ class Labeller:
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
         left, right = self._halves = [_Half(sample, axes) for axes in _halve(sample)]
+        floats = sum(half.size * (2 * len(half.axes) + 5) for half in self._halves)
+        self.block = max(min(_BLOCK, _MAX_BYTES // (4 * floats)), 1)
+        """How many selections fit in memory at once."""
         self._cells = [_Sums(left.ids, left.size, right.ids), _Sums(right.ids, right.size, left.ids)]
         self._values = [
             {s: torch.from_numpy(v[cells.order]) for s, v in sample.values.items()} for cells in self._cells
@@ -147,7 +150,8 @@ def draw_states(
             return (scales[a][0] if rng.random() < 0.55 else rng.choice(scales[a])).select(rng)
         return np.ones(len(axis.keys), bool)
 
-    size, positions = _BLOCK * _PAIRINGS, sum(sample.sizes)
+    pairings = min(_PAIRINGS, labeller.block)
+    size, positions = labeller.block * pairings, sum(sample.sizes)
     blocks = max(min(most, _MAX_BYTES // (positions * (1 + 4 * len(sample.values)))) // size, 2)
     # Memory is taken only as these are filled.
     masks = torch.empty(blocks * size, positions, dtype=torch.bool)
@@ -155,9 +159,9 @@ def draw_states(
     count = 0
     for block, _ in enumerate(budget.steps("labelling", least=2, most=blocks)):
         kind = block * 0.618034 % 1  # Evenly spread, however few blocks there are.
-        real = workload and block % 3 == 1 and block // 3 * _BLOCK < 30 * len(workload)
-        requests = [rng.choice(workload) if real else None for _ in range(_BLOCK)]
-        states = labeller.label([np.stack([select(a, kind, r) for r in requests]) for a in range(len(axes))], _PAIRINGS)
+        real = workload and block % 3 == 1 and block // 3 * labeller.block < 30 * len(workload)
+        requests = [rng.choice(workload) if real else None for _ in range(labeller.block)]
+        states = labeller.label([np.stack([select(a, kind, r) for r in requests]) for a in range(len(axes))], pairings)
         masks[count : count + size] = states.masks
         for stat, values in states.labels.items():
             labels[stat][count : count + size] = values

@@ -143,7 +143,8 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
     layers[-1] = (layers[-1][0] * 0, targets.quantile(0.9, dim=0))
     parameters = [tensor.requires_grad_() for layer in layers for tensor in layer]
     adams = [Adam(parameter) for parameter in parameters]
-    for done in budget.steps("calibrating", least=40, most=min(max(len(features) // 12, 60), 3000)):
+    steps = min(max(len(features) // 12, 60), 3000)
+    for done in budget.steps("calibrating", least=steps // 2, most=steps):
         batch = torch.randint(len(features), (256,), generator=generator)
         missed = (targets[batch] - foresee(layers, features[batch])) * known[batch]
         loss = torch.maximum(0.92 * missed, -0.08 * missed).mean()

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nc_accel.engines.difficulty import Profile
+from nc_accel.engines.network import Tensors
 from nc_accel.engines.request import ROWS, Op, Stat
 from nc_accel.template.bins import Measure
 from nc_accel.train.cube import Cube
@@ -14,7 +15,7 @@ def profile_of(cube: Cube) -> Profile:
     names = [dimension.name for dimension in cube.dimensions]
     finite = {m: measure for m, measure in enumerate(cube.measures) if measure.finite}
     owns = {m: names.index(x.column.name) for m, x in finite.items() if x.column.name in names}
-    tensors = {f"rows.{d}": np.zeros(dimension.size) for d, dimension in enumerate(cube.dimensions)}
+    tensors: Tensors = {f"rows.{d}": np.zeros(dimension.size) for d, dimension in enumerate(cube.dimensions)}
     tensors |= {f"moments.{m}": np.zeros((3, cube.dimensions[owns[m]].size if m in owns else 1)) for m in finite}
     for piece in cube.slices():
         rows = piece.values[ROWS].astype(np.float64)

@@ -10,7 +10,7 @@ from nc_accel.engines.request import ROWS, Op, Stat
 from nc_accel.train.cube import Cube
 from nc_accel.train.truth import unit_of
 
-MAX_CELLS = 8_000_000
+MAX_CELLS = 6_000_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,37 +13,31 @@ from nc_accel.train.means import Head
 from nc_accel.train.mixture import Mixture
 from nc_accel.train.views import Views
 
-BATCH = 64
-RATE = 0.15
-MEAN_WEIGHT = 0.5
-EPOCHS = 60
-POWER = 0.6
-DECAYS = (0.9, 0.99)
-WRATE = 1.0
-HRATE = 1.0
-FLOOR = 1e-12
-SOFT = 0.5
-SKIP = 1
-SCHED = 1.0
+_BATCH = 64
+_RATE = 0.2
+_EPOCHS = 40
+_MEAN_WEIGHT = 0.6
 
 
 def tune(mixture: Mixture, heads: Sequence[Head], states: States, budget: Budget, seed: int, device: str) -> Mixture:
     """Returns the tuned mixture, and tunes the heads in place."""
     generator = torch.Generator().manual_seed(seed)
     sizes = [len(factor) for factor in mixture.factors]
-    log_weights = Adam(mixture.weights.log(), DECAYS)
-    logits = Adam(torch.cat(mixture.factors).clamp(min=FLOOR).log(), DECAYS)
+    log_weights = Adam(mixture.weights.log())
+    logits = Adam(torch.cat(mixture.factors).clamp(min=1e-12).log())
     factors = torch.empty_like(logits.parameter)
-    views = Views(sizes, BATCH, len(mixture.weights), device)
-    for step, done in enumerate(budget.steps("fitting", least=10, most=EPOCHS * len(states) // BATCH)):
-        rate = RATE * min((step + 1) / 20, 1) * (1 - done) ** SCHED
-        batch = states.take(torch.randint(len(states), (BATCH,), generator=generator), device)
+    views = Views(sizes, _BATCH, len(mixture.weights), device)
+    # Few states would be learned by heart, at the cost of all others.
+    peak = _RATE * min(len(states) / 2000, 1) ** 0.5
+    for step, done in enumerate(budget.steps("fitting", least=10, most=_EPOCHS * len(states) // _BATCH)):
+        rate = peak * min((step + 1) / 12, 1) * (1 - done)
+        batch = states.take(torch.randint(len(states), (_BATCH,), generator=generator), device)
         # One head a step keeps a step's cost the same however many measures there are.
-        head = heads[step // SKIP % len(heads)] if heads and step % SKIP == 0 else None
-        means = head.means() if head else {}
+        head = heads[step % len(heads)] if heads else None
+        means, filled = (head.means(), head.filled()) if head else ({}, {})
         by_axis = _softmax(logits.parameter, sizes, factors)
-        for a, filled in head.filled().items() if head else ():
-            by_axis[a].mul_(filled)
+        for a, share in filled.items():
+            by_axis[a].mul_(share)
         tables = {a: by_axis[a] * mean.detach() for a, mean in means.items()}
 
         predicted = views.forward(log_weights.parameter.exp(), factors, tables, batch.masks)
@@ -54,14 +48,15 @@ def tune(mixture: Mixture, heads: Sequence[Head], states: States, budget: Budget
         for a, of_table in of_tables.items():
             gradients[a].addcmul_(of_table, means[a].detach())
         if head:
-            head.step([(means[a], of_table.mul_(by_axis[a])) for a, of_table in of_tables.items()], rate * HRATE)
+            head.step([(means[a], of_table.mul_(by_axis[a])) for a, of_table in of_tables.items()], rate)
+        # Back through the softmax.
         of_factors *= factors
-        for a, filled in head.filled().items() if head else ():
-            by_axis[a].div_(filled)
+        for a, share in filled.items():
+            by_axis[a].div_(share)
         for gradient, factor in zip(gradients, by_axis, strict=True):
             gradient.addcmul_(factor, gradient.sum(0), value=-1)
         logits.step(of_factors, rate)
-        log_weights.step(of_weights, rate * WRATE)
+        log_weights.step(of_weights, rate)
     return Mixture(log_weights.parameter.exp(), _softmax(logits.parameter, sizes, factors))
 
 
@@ -71,13 +66,12 @@ def _softmax(logits: Tensor, sizes: list[int], out: Tensor) -> list[Tensor]:
 
 
 def _slope(predicted: Tensor, counts: Tensor, sums: Tensor | None = None) -> Tensor:
-    """The gradient of the loss, which is each absolute error over the noise that chance would give."""
-    scale = (counts + 10).pow_(-POWER)
-    sign = (lambda e: (e * (counts + 10).rsqrt() / SOFT).clamp(-1, 1)) if SOFT else torch.sign
-    of_counts = sign(predicted[0] - counts) * scale
+    """The gradient of a Huber loss: each absolute error, over a little more than the noise that chance would give."""
+    scale, steepness = (counts + 10).pow_(-0.6), 2 * (counts + 10).rsqrt_()
+    of_counts = ((predicted[0] - counts) * steepness).clamp_(-1, 1) * scale
     if sums is None:
         return of_counts[None]
     # The error of the mean, times the count: it is on the counts' scale, and blind to their errors.
     mean = sums / counts.clamp(min=1)
-    of_sums = sign(predicted[1] - predicted[0] * mean) * scale * (counts > 0) * MEAN_WEIGHT
+    of_sums = ((predicted[1] - predicted[0] * mean) * steepness).clamp_(-1, 1) * scale * (counts > 0) * _MEAN_WEIGHT
     return torch.stack([of_counts - of_sums * mean, of_sums])
