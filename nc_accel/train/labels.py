@@ -1,8 +1,9 @@
 """Reads a table's cube from Postgres: one GROUP BY, streamed as binary rows of one width."""
 
 import selectors
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from nc_accel.template.bins import Dimension, Measure
 from nc_accel.template.source import Column, Kind, Source, quote_name
 from nc_accel.template.spec import Template
 from nc_accel.train.cube import Cube
+from nc_accel.train.numbering import Discovered, Field, Surveyed
 from nc_accel.train.spill import Spill
-from nc_accel.train.survey import Rows, is_closed, literal, survey_dimension, survey_measures
+from nc_accel.train.survey import Outline, Rows, is_closed, literal, survey_dimension, survey_table
 
 _SETTINGS = {
     # Off, a policy that would hide rows raises an error instead.
@@ -36,6 +38,35 @@ _BLOCK_ROWS = 2**16
 _LIMB = 10**18
 
 
+@dataclass(frozen=True)
+class CellQuery:
+    """The one GROUP BY."""
+
+    fields: Sequence[Field]
+    """The keys first. No field is NULL."""
+    keys: int
+    rows: str
+    """`FROM ... WHERE ...`"""
+    zone: str
+
+
+Blocks = Generator[list[Array], None, None]
+"""Some cells at a time, as [fields][cells]."""
+
+
+def scan_cells(conn: psycopg.Connection[Any], query: CellQuery) -> Blocks:
+    """Run it under `reading_settings`. Closing it cancels the COPY, so that the connection stays usable."""
+    positions = ", ".join(str(position + 1) for position in range(query.keys))
+    statement = f"SELECT {', '.join(sql for sql, _ in query.fields)} {query.rows} GROUP BY {positions}"
+    # A row is a count of fields, then each field's length and value.
+    layout = [("fields", ">i2")]
+    for position, (_, dtype) in enumerate(query.fields):
+        layout += [(f"length{position}", ">i4"), (f"value{position}", dtype)]
+    with closing(_copy(conn, statement, np.dtype(layout))) as blocks:
+        for block in blocks:
+            yield [block[f"value{position}"].astype(dtype[1:]) for position, (_, dtype) in enumerate(query.fields)]
+
+
 def read_cube(
     conn: psycopg.Connection[Any],
     template: Template,
@@ -44,6 +75,7 @@ def read_cube(
     after: str | None = None,
     like: Sequence[Dimension] = (),
     within: str | None = None,
+    scan: Callable[[psycopg.Connection[Any], CellQuery], Blocks] = scan_cells,
 ) -> Cube:
     """The table's cells, as the caller's REPEATABLE READ transaction sees them. Settings are put back afterwards.
 
@@ -52,6 +84,8 @@ def read_cube(
 
     `like` gives the dimensions of an earlier cube or model that this cube is to be combined with. Its ranges and time
     zone are used. Dimensions by value also keep its bins, even if empty now, so that Postgres sorts old with new.
+
+    `scan` runs the GROUP BY. If it gives a cell more than once, so does the cube, until `merge_cubes` adds them up.
     """
     columns = _check(template, source)
     conditions = [f"({within})" if within else "true"]
@@ -63,26 +97,29 @@ def read_cube(
     earlier = {dimension.name: dimension for dimension in like}
     zone = next((dimension.time_zone for dimension in like if dimension.time_zone), template.time_zone)
     try:
-        with _settings(conn, zone) as zone:
-            total, measures = survey_measures(rows, [columns[name] for name in dict.fromkeys(template.measures)])
-            if total == 0 and after is None and within is None:
+        with reading_settings(conn, zone) as zone:
+            outline = survey_table(rows, template, columns, earlier)
+            if outline.rows == 0 and after is None and within is None:
                 raise NcAccelError(f"table {template.table} is empty; load its rows before training")
-            dimensions = tuple(
-                survey_dimension(rows, columns[name], spec, zone, earlier.get(name))
-                for name, spec in template.dimensions.items()
-            )
-            bins, values = _read_cells(rows, template, dimensions, measures, total)
-            watermark = after
-            if template.append_only is not None and total:
-                column = columns[template.append_only]
-                greatest = f"SELECT max({binning.value_sql(column)}) AS top {rows.sql}"
-                watermark = rows.fetch(f"SELECT {binning.text_sql(column, 'top')} FROM ({greatest}) found")[0][0]
+            numberings: list[Discovered | Surveyed] = []
+            for name, spec in outline.specs.items():
+                column, closed = columns[name], is_closed(template.dimensions[name])
+                numberings.append(
+                    Discovered(column, spec)
+                    if Discovered.suits(column, spec)
+                    else Surveyed(survey_dimension(rows, column, spec, closed, zone, earlier.get(name)))
+                )
+            query = CellQuery(_fields(template, numberings, outline), len(numberings), rows.sql, zone)
+            with closing(scan(conn, query)) as blocks:
+                spills, values = _collect(blocks, template, numberings, outline)
+            dimensions, places = zip(*(each.finish(conn, zone) for each in numberings), strict=True)
     except psycopg.Error as error:
         cause = error.diag.message_primary or str(error).strip()
         if isinstance(error, psycopg.errors.NumericValueOutOfRange):
             cause += "; give a range to the dimensions whose values lie very many steps from 0"
         raise NcAccelError(f"cannot read table {template.table}: {cause}") from error
-    return Cube(dimensions, measures, bins, values, watermark)
+    bins = tuple(spill.finish(place) for spill, place in zip(spills, places, strict=True))
+    return Cube(dimensions, outline.measures, bins, values, outline.watermark or after)
 
 
 def _check(template: Template, source: Source) -> dict[str, Column]:
@@ -107,7 +144,7 @@ def _check(template: Template, source: Source) -> dict[str, Column]:
 
 
 @contextmanager
-def _settings(conn: psycopg.Connection[Any], zone: str | None) -> Iterator[str]:
+def reading_settings(conn: psycopg.Connection[Any], zone: str | None) -> Iterator[str]:
     """Sets up the session for reading, and yields the time zone as Postgres spells it."""
     # After an error the savepoint puts the settings back, and leaves the caller's transaction usable.
     with conn.transaction(), conn.cursor(row_factory=tuple_row) as cursor:
@@ -131,7 +168,7 @@ def _settings(conn: psycopg.Connection[Any], zone: str | None) -> Iterator[str]:
         put(before)
 
 
-def _aggregates(measure: Measure, total: int) -> dict[Stat, list[tuple[str, str]]]:
+def _aggregates(measure: Measure, total: int) -> dict[Stat, list[Field]]:
     """Each stat's fields, as SQL and as a NumPy type. An integer beyond bigint is several fields, greatest first."""
     name, value = measure.column.name, binning.value_sql(measure.column)
     fields = {Stat(Op.COUNT, name): _integer(f"count({value})", total)} if measure.nullable else {}
@@ -166,7 +203,7 @@ def _integer_name(bound: int) -> str:
     return "int4" if bound < 2**31 else "int8" if bound <= INT64_MAX else "numeric"
 
 
-def _integer(sql: str, bound: int) -> list[tuple[str, str]]:
+def _integer(sql: str, bound: int) -> list[Field]:
     name = _integer_name(bound)
     if name != "numeric":
         return [(f"({sql})::{name}", f">i{name[-1]}")]
@@ -174,53 +211,49 @@ def _integer(sql: str, bound: int) -> list[tuple[str, str]]:
     return [(f"mod(div({sql}, {_LIMB**place}), {_LIMB})::int8", ">i8") for place in places]
 
 
-def _read_cells(
-    rows: Rows, template: Template, dimensions: Sequence[Dimension], measures: Sequence[Measure], total: int
-) -> tuple[tuple[Array, ...], dict[Stat, Array]]:
-    stats = {ROWS: _integer("count(*)", total)}
-    for measure in measures:
-        stats |= _aggregates(measure, total)
-    fields = [
-        (binning.key_sql(each.column, each.spec, closed=is_closed(template.dimensions[each.name])), ">i8")
-        for each in dimensions
-    ]
-    fields += [field for group in stats.values() for field in group]
-    positions = ", ".join(str(position + 1) for position in range(len(dimensions)))
-    query = f"SELECT {', '.join(sql for sql, _ in fields)} {rows.sql} GROUP BY {positions}"
-    # A row is a count of fields, then each field's length and value. No field is NULL.
-    layout = [("fields", ">i2")]
-    for position, (_, dtype) in enumerate(fields):
-        layout += [(f"length{position}", ">i4"), (f"value{position}", dtype)]
+def _stats(outline: Outline) -> dict[Stat, list[Field]]:
+    stats = {ROWS: _integer("count(*)", outline.rows)}
+    for measure in outline.measures:
+        stats |= _aggregates(measure, outline.rows)
+    return stats
 
-    keys = [np.array(dimension.keys, dtype=np.int64) for dimension in dimensions]
-    orders = [np.argsort(each) for each in keys]
-    keys = [each[order] for each, order in zip(keys, orders, strict=True)]
-    bins = [Spill() for _ in dimensions]
-    values = {stat: Spill() for stat in stats}
+
+def _fields(template: Template, numberings: Sequence[Discovered | Surveyed], outline: Outline) -> list[Field]:
+    keys = [
+        (binning.key_sql(each.column, each.spec, closed=is_closed(template.dimensions[each.column.name])), ">i8")
+        for each in numberings
+    ]
+    edges = [field for each in numberings for field in each.fields]
+    return [*keys, *edges, *(field for group in _stats(outline).values() for field in group)]
+
+
+def _collect(
+    blocks: Blocks, template: Template, numberings: Sequence[Discovered | Surveyed], outline: Outline
+) -> tuple[list[Spill], dict[Stat, Array]]:
+    """The cells' bins, as numbered so far, and their values."""
+    stats = _stats(outline)
+    bins, values = [Spill() for _ in numberings], {stat: Spill() for stat in stats}
     seen = 0
-    # Closing it cancels the COPY, so that the connection stays usable after an error.
-    with closing(_copy(rows.conn, query, np.dtype(layout))) as blocks:
-        for block in blocks:
-            found = (block[f"value{position}"].astype(dtype[1:]) for position, (_, dtype) in enumerate(fields))
-            for spill, known, order in zip(bins, keys, orders, strict=True):
-                key = next(found)
-                place = np.searchsorted(known, key)
-                if place.max() == len(known) or (known[place] != key).any():
-                    raise _unstable(template)
-                spill.append(order[place])
-            for stat, group in stats.items():
-                column = next(found)
-                for _ in group[1:]:
-                    low = next(found)
-                    column = column.astype(object) * _LIMB + low.astype(object) if column.any() else low
-                values[stat].append(column)
-                seen += int(column.sum()) if stat == ROWS else 0
-    if seen != total:
+    for block in blocks:
+        found = iter(block[len(numberings) :])
+        for spill, numbering, keys in zip(bins, numberings, block, strict=False):
+            numbers = numbering.number(keys, *(next(found) for _ in numbering.fields))
+            if numbers.min() < 0:
+                raise _unstable(template)
+            spill.append(numbers)
+        for stat, group in stats.items():
+            column = next(found)
+            for _ in group[1:]:
+                low = next(found)
+                column = column.astype(object) * _LIMB + low.astype(object) if column.any() else low
+            values[stat].append(column)
+            seen += int(column.sum()) if stat == ROWS else 0
+    if seen != outline.rows:
         raise _unstable(template)
     finished = {stat: spill.finish() for stat, spill in values.items()}
-    for measure in measures:
+    for measure in outline.measures:
         finished.setdefault(Stat(Op.COUNT, measure.column.name), finished[ROWS])
-    return tuple(spill.finish() for spill in bins), finished
+    return bins, finished
 
 
 def _unstable(template: Template) -> NcAccelError:

@@ -46,11 +46,12 @@ class Spill:
         self._pieces += len(self._held)
         self._held.clear()
 
-    def finish(self) -> Array:
-        """The whole column, in the narrowest type that fits."""
+    def finish(self, renumbered: Array | None = None) -> Array:
+        """The whole column, in the narrowest type that fits. `renumbered` is a permutation to look each value up in."""
         dtype = self._float or integer_type(self._low, self._high)
         if self._file is None:
-            return np.concatenate([np.empty(0, dtype), *self._held], dtype=dtype, casting="unsafe")
+            held = [piece if renumbered is None else renumbered[piece] for piece in self._held]
+            return np.concatenate([np.empty(0, dtype), *held], dtype=dtype, casting="unsafe")
         limbs = magnitude(np.array([self._low, self._high], dtype=object)).bit_length() // 62 + 1
         try:
             with self._file, tempfile.TemporaryFile(prefix="nc_accel") as whole:
@@ -58,6 +59,7 @@ class Spill:
                 for _ in range(self._pieces):
                     piece = np.load(self._file, allow_pickle=False)
                     piece = from_limbs(piece) if piece.ndim == 2 else piece
+                    piece = piece if renumbered is None else renumbered[piece]
                     whole.write((to_limbs(piece, limbs) if dtype.hasobject else piece.astype(dtype)).tobytes())
                 whole.flush()
                 mapped = mmap.mmap(whole.fileno(), 0, access=mmap.ACCESS_READ)

@@ -1,6 +1,7 @@
-"""The passes that come before the labels: each dimension's bins, and each measure's range and scale."""
+"""The passes that come before the labels: one for all ranges, and one for each dimension that must list its bins."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -13,7 +14,7 @@ from nc_accel.errors import NcAccelError
 from nc_accel.template import binning
 from nc_accel.template.bins import Dimension, Measure
 from nc_accel.template.source import Column, Kind, quote_name
-from nc_accel.template.spec import DimensionSpec
+from nc_accel.template.spec import DimensionSpec, Template
 
 # Beyond these, a sum of squares overflows a float, or an exact value is too long to be worth keeping.
 _LARGEST_MEASURE = 1e140
@@ -37,18 +38,63 @@ def literal(value: object) -> str:
     return Literal(value).as_string()
 
 
-def survey_dimension(rows: Rows, column: Column, spec: DimensionSpec, zone: str, like: Dimension | None) -> Dimension:
-    """The bins that hold rows. `like` lends its range, and by value also its bins."""
-    closed = is_closed(spec)
-    value = binning.value_sql(column)
-    if closed and like is not None:
-        spec = like.spec
-    elif closed:
-        wide = f"{value}::float8" if column.kind is Kind.FLOAT else value
-        finite = binning.finite_sql(column)
-        spec = binning.with_range(
-            column, spec, *rows.fetch(f"SELECT min({wide})::text, max({wide})::text {rows.sql} AND {finite}")[0]
+@dataclass(frozen=True)
+class Outline:
+    """What must be known before the cells can be asked for."""
+
+    rows: int
+    measures: tuple[Measure, ...]
+    specs: dict[str, DimensionSpec]
+    """By dimension, with `range` filled in where the template gave only `bins`."""
+    watermark: str | None
+
+
+def survey_table(
+    rows: Rows, template: Template, columns: Mapping[str, Column], like: Mapping[str, Dimension]
+) -> Outline:
+    """One pass, which Postgres may run in parallel. `like` lends its ranges."""
+    closed = [name for name, spec in template.dimensions.items() if is_closed(spec)]
+    ranged = dict.fromkeys([*template.measures, *(name for name in closed if name not in like)])
+    fields = ["count(*)", "NULL"]
+    if template.append_only is not None:
+        column = columns[template.append_only]
+        fields[1] = binning.text_sql(column, f"max({binning.value_sql(column)})")
+    fields += [f"ARRAY[{_summary_sql(columns[name])}]" for name in ranged]
+    [(total, watermark, *summaries)] = rows.fetch(f"SELECT {', '.join(fields)} {rows.sql}")
+    found = dict(zip(ranged, summaries, strict=True))
+    specs = dict(template.dimensions)
+    for name in closed:
+        specs[name] = (
+            like[name].spec if name in like else binning.with_range(columns[name], specs[name], *found[name][:2])
         )
+    measures = tuple(_measure(columns[name], found[name], total) for name in dict.fromkeys(template.measures))
+    return Outline(total, measures, specs, watermark)
+
+
+def _summary_sql(column: Column) -> str:
+    """The least and greatest finite value, the number of values and of finite ones, and the greatest scale."""
+    value = binning.value_sql(column)
+    wide = f"{value}::float8" if column.kind is Kind.FLOAT else value
+    finite = "" if column.kind is Kind.INTEGER else f"FILTER (WHERE {binning.finite_sql(column)})"
+    scale = f"coalesce(max(scale({value})), 0)" if column.kind is Kind.NUMERIC else "0"
+    fields = [f"min({wide}) {finite}", f"max({wide}) {finite}", f"count({value})", f"count({value}) {finite}", scale]
+    return ", ".join(f"({field})::text" for field in fields)
+
+
+def _measure(column: Column, summary: Sequence[Any], total: int) -> Measure:
+    low, high = (float(Decimal(edge or 0)) for edge in summary[:2])
+    count, finite_count, digits = map(int, summary[2:])
+    is_tame = max(-low, high) < _LARGEST_MEASURE and digits <= _LARGEST_SCALE
+    low, high = (edge if math.isfinite(edge) else 0.0 for edge in (low, high))
+    scale = None if column.kind is Kind.FLOAT else digits
+    return Measure(column, scale, low, high, count < total, is_tame and finite_count == count)
+
+
+def survey_dimension(
+    rows: Rows, column: Column, spec: DimensionSpec, closed: bool, zone: str, like: Dimension | None
+) -> Dimension:
+    """The bins that hold rows. By value, `like` adds its own."""
+    value = binning.value_sql(column)
     key = binning.key_sql(column, spec, closed=closed)
     limit = f"LIMIT {binning.MAX_BINS + 1}"
     if spec.by_value:
@@ -76,25 +122,3 @@ def survey_dimension(rows: Rows, column: Column, spec: DimensionSpec, zone: str,
 def is_closed(spec: DimensionSpec) -> bool:
     """Whether the range comes from the data, so that its top belongs to the last bin."""
     return spec.bins is not None and spec.range is None
-
-
-def survey_measures(rows: Rows, columns: list[Column]) -> tuple[int, tuple[Measure, ...]]:
-    """The number of rows, and the measures."""
-    fields = ["count(*)"]
-    for column in columns:
-        value = binning.value_sql(column)
-        wide = f"{value}::float8" if column.kind is Kind.FLOAT else value
-        finite = f"FILTER (WHERE {binning.finite_sql(column)})"
-        scale = f"max(scale({value}))" if column.kind is Kind.NUMERIC else "0"
-        fields += [f"count({value})", f"count({value}) {finite}", scale]
-        fields += [f"(min({wide}) {finite})::text", f"(max({wide}) {finite})::text"]
-    total, *found = rows.fetch(f"SELECT {', '.join(fields)} {rows.sql}")[0]
-    measures = []
-    for position, column in enumerate(columns):
-        count, finite_count, digits, *edges = found[5 * position : 5 * position + 5]
-        low, high = (float(Decimal(edge or 0)) for edge in edges)
-        is_tame = max(-low, high) < _LARGEST_MEASURE and (digits or 0) <= _LARGEST_SCALE
-        low, high = (edge if math.isfinite(edge) else 0.0 for edge in (low, high))
-        exact_scale = None if column.kind is Kind.FLOAT else digits or 0
-        measures.append(Measure(column, exact_scale, low, high, count < total, is_tame and finite_count == count))
-    return total, tuple(measures)
