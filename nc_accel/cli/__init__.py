@@ -10,7 +10,20 @@ import psycopg
 import typer
 
 from nc_accel.catalog.connect import explain
-from nc_accel.cli import chart, demo, evaluate, manage, recommend, register, serve, suggest, train
+from nc_accel.cli import (
+    chart,
+    demo,
+    evaluate,
+    explore,
+    export,
+    manage,
+    recommend,
+    register,
+    serve,
+    similar,
+    suggest,
+    train,
+)
 from nc_accel.cli.output import note, say
 from nc_accel.errors import NcAccelError
 
@@ -37,6 +50,7 @@ app.command()(train.refresh)
 app.command("list")(manage.list_templates)
 app.command()(manage.show)
 app.command()(evaluate.evaluate)
+app.command()(similar.similar)
 app.command()(manage.rollback)
 app.command()(manage.drop)
 app.command()(serve.serve)
@@ -44,6 +58,8 @@ app.command()(suggest.suggest)
 app.command()(demo.demo)
 app.command()(recommend.recommend)
 app.command()(chart.chart)
+app.command()(explore.explore)
+app.command()(export.export)
 app.command()(manage.extension)
 
 

@@ -50,7 +50,7 @@ class NeuralCubesSpec(_Options):
     """The most states to train on."""
     batch: Width = 32
     """States in a mini-batch."""
-    schedule: Literal["adam", "adam-sgd"] = "adam"
+    schedule: Literal["soap", "adam", "adam-sgd"] = "soap"
 
     @model_validator(mode="after")
     def _check(self) -> Self:

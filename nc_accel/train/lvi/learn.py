@@ -15,7 +15,7 @@ from nc_accel.train.budget import Budget
 from nc_accel.train.lvi.stack import Shape, Stack
 
 _EPOCHS = 1500
-_RATE = 0.01
+_RATE = 0.02
 _ACTIVATIONS = 2**20
 """Of the widest layer in one step."""
 

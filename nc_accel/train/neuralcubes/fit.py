@@ -17,6 +17,7 @@ from nc_accel.train.neuralcubes.branches import choose_branches
 from nc_accel.train.neuralcubes.learner import Learner
 from nc_accel.train.neuralcubes.states import States, draw_states
 from nc_accel.train.sample import sample_of
+from nc_accel.train.soap import Soap
 
 _EPOCHS = 1000
 _ADAM_RATE = 0.006
@@ -54,12 +55,18 @@ def fit_states(
     """The states' sums are of standard scores; `standards` has each measure's centre and spread."""
     learner = Learner(spec, states, measures, seed, device)
     adam, momentum = Adam(learner.parameters), torch.zeros_like(learner.parameters)
+    soaps = [Soap(matrix) for matrix in learner.matrices(adam.parameter)]
     for step, done in enumerate(budget.steps("fitting", least=10, most=_EPOCHS * len(states) // spec.batch + 10)):
         (gradient,) = torch.autograd.grad(learner.loss(), learner.parameters)
         # A rare state with a huge count must not throw the exponential off.
         gradient.nan_to_num_(0, 0, 0).div_(gradient.norm().clamp(min=1))
-        if spec.schedule == "adam" or done < _ADAM_SHARE:
-            adam.step(gradient, _ADAM_RATE * min((step + 1) / 30, 1) * (1 - done))
+        rate = _ADAM_RATE * min((step + 1) / 30, 1) * (1 - done)
+        if spec.schedule == "soap":
+            for soap, own in zip(soaps, learner.matrices(gradient), strict=True):
+                soap.step(own, rate)
+                own.zero_()  # So that Adam moves only the rest.
+        if spec.schedule != "adam-sgd" or done < _ADAM_SHARE:
+            adam.step(gradient, rate)
         else:
             adam.parameter.sub_(momentum.mul_(0.9).add_(gradient), alpha=_SGD_RATE * (1 - done))
     meta = {

@@ -21,7 +21,7 @@ _MOST_TILES = 48
 """A larger view is sampled anew in each step."""
 _RANGES = 4
 """Beside its tiles, a view is asked for this many wider selections, as totals and coarser groups need."""
-_MEAN_WEIGHT = 1.0
+_MEAN_WEIGHT = 0.25
 
 
 class Learner:
@@ -30,6 +30,9 @@ class Learner:
     ) -> None:
         self._spec, self._states, self._measures, self._device = spec, states, measures, device
         self._rng = np.random.default_rng(seed)
+        # The regressor does most of the work, which takes half the time in bfloat16 where the CPU has that.
+        native = device == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+        self._precision = torch.bfloat16 if native else torch.float32
         self._widths: dict[str, list[int]] = {}
         for b, tiles in enumerate(states.tiles):
             encoder = [sum(tiles.shares.shape), *(spec.pair_encoder if len(tiles.branch) == 2 else spec.encoder)]
@@ -41,9 +44,10 @@ class Learner:
         generator, pieces = torch.Generator().manual_seed(seed), []
         for name, widths in self._widths.items():
             for i, (inputs, outputs) in enumerate(pairwise(widths)):
-                # The regressor starts at 0, where the branches are independent.
-                gain = 0.0 if name == "regressor" and i == len(widths) - 2 else inputs**-0.5
-                pieces += [torch.randn(inputs * outputs, generator=generator) * gain, torch.zeros(outputs)]
+                weights = torch.randn(inputs, outputs, generator=generator) * inputs**-0.5
+                if name == "regressor" and i == len(widths) - 2:
+                    weights.zero_()  # The branches start out independent.
+                pieces += [weights.ravel(), torch.zeros(outputs)]
         self._sizes = [len(piece) for piece in pieces]
         self.parameters = torch.cat(pieces).to(device).requires_grad_()
         """All in one tensor, so that a step of the optimiser is a few operations."""
@@ -53,7 +57,7 @@ class Learner:
 
     def loss(self) -> Tensor:
         """L1 and L2 of the predictions, and the autoencoders' cross-entropy, on a fresh mini-batch."""
-        spec, states, stacks = self._spec, self._states, self._stacks()
+        spec, states, stacks = self._spec, self._states, self._stacks(self.parameters)
         batch = self._rng.integers(len(states), size=spec.batch)
         labels = torch.stack([values[batch] for values in states.labels.values()]).to(self._device)
         (first, biases), *regressor = stacks["regressor"]
@@ -72,20 +76,28 @@ class Learner:
                 reconstruction = reconstruction + binary_cross_entropy_with_logits(decoded, hot)
         # The first layer is a sum over branches, so a view swaps one term of its state's.
         total = sum((own for own, _ in terms), biases)
-        inputs = torch.cat([(total - own)[:, None] + asked for own, asked in terms], 1).relu_()
-        for weights, more in regressor[:-1]:
-            inputs = torch.addmm(more, inputs.flatten(0, -2), weights).relu_()
+        kind = self._precision
+        inputs = torch.cat([(total - own).to(kind) + asked.to(kind)[:, None] for own, asked in terms]).flatten(0, 1)
+        for weights, more in regressor:
+            inputs = torch.addmm(more.to(kind), inputs.relu_(), weights.to(kind))
         owns = torch.stack([share[: spec.batch] for share in shares])
         others = [torch.cat([owns[:b], owns[b + 1 :]]).prod(0) * states.rows for b in range(len(shares))]
         independent = torch.cat([x[:, None] * share[spec.batch :] for x, share in zip(others, shares, strict=True)], 1)
-        outputs = forward(regressor[-1:], inputs).view(*independent.shape, -1)
+        outputs = inputs.float().unflatten(0, (-1, spec.batch)).transpose(0, 1)
         errors = self._errors(outputs, independent, dict(zip(states.labels, torch.cat(truths, 2), strict=True)))
         prediction = (spec.l1 * errors.abs() + spec.l2 * errors.square()).sum(0).mean() / self._unit**0.5
         return prediction + spec.reconstruction * reconstruction
 
+    def matrices(self, flat: Tensor) -> list[Tensor]:
+        """The weights that predictions depend on, as views of the parameters or of their gradient."""
+        stacks = self._stacks(flat).items()
+        return [
+            weights for name, layers in stacks if name.startswith(("encoder", "regressor")) for weights, _ in layers
+        ]
+
     def export(self) -> Tensors:
         tensors: Tensors = {f"shares.{b}": tiles.shares for b, tiles in enumerate(self._states.tiles)}
-        for name, layers in self._stacks().items():
+        for name, layers in self._stacks(self.parameters).items():
             for i, layer in enumerate(() if name.startswith("decoder") else layers):
                 for kind, values in zip(("weights", "biases"), layer, strict=True):
                     tensors[f"{name}.{i}.{kind}"] = values.detach().cpu().numpy().astype(np.float16)
@@ -120,8 +132,8 @@ class Learner:
             wider[:8, :edge], wider[8:16, edge:] = strips[:8, :edge], strips[8:, edge:]
         return np.concatenate([singles, wider])
 
-    def _stacks(self) -> dict[str, list[tuple[Tensor, Tensor]]]:
-        pieces = iter(self.parameters.split(self._sizes))
+    def _stacks(self, flat: Tensor) -> dict[str, list[tuple[Tensor, Tensor]]]:
+        pieces = iter(flat.split(self._sizes))
         return {
             name: [(next(pieces).view(shape), next(pieces)) for shape in pairwise(widths)]
             for name, widths in self._widths.items()
