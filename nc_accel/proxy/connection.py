@@ -145,6 +145,9 @@ class Connection:
             if not transport.is_closing():
                 if transport.get_write_buffer_size():
                     self._loop.call_later(LINGER_SECONDS, transport.abort)
+                elif transport is self.server and transport.get_extra_info("ssl_object"):
+                    # A polite TLS shutdown would read and discard all the rest of an abandoned result.
+                    self._loop.call_later(0.5, transport.abort)
                 transport.close()
         try:
             self.session.close()

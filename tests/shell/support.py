@@ -21,7 +21,7 @@ from psycopg.conninfo import make_conninfo
 from nc_accel.proxy import wire
 from nc_accel.proxy.server import ProxyConfig, running
 
-ENDLESS = b"COPY (SELECT repeat('x', 1000) FROM (SELECT generate_series(1, 1000000)) AS s) TO STDOUT"
+ENDLESS = b"COPY (SELECT repeat('x', 1000) FROM (SELECT generate_series(1, 1000000000)) AS s) TO STDOUT"
 
 
 def need(found, what):
@@ -115,7 +115,7 @@ class Raw:
         """Less if the connection ends."""
         data = bytearray()
         try:
-            while len(data) < count and (more := self.sock.recv(count - len(data))):
+            while len(data) < count and (more := self.sock.recv(min(count - len(data), 2**16))):
                 data += more
         except ConnectionResetError:
             pass

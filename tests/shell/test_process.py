@@ -100,6 +100,35 @@ def test_workers_act_as_one_proxy_are_replaced_and_die_with_their_parent(databas
         eventually(lambda: not any(map(alive, orphans)))
 
 
+DOUBLING = """
+from dataclasses import replace
+from nc_accel.engines.estimator import Estimator
+
+def doubled(*arguments, honest=Estimator.answer, **options):
+    cells = honest(*arguments, **options)
+    return replace(cells, values={stat: 2 * values for stat, values in cells.values.items()})
+
+Estimator.answer = doubled
+"""
+
+
+def test_one_worker_s_audits_suspend_the_network_in_all(trips, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(DOUBLING)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    sql = "SELECT /*+ APPROX(engine=network, max_error=10) */ count(*) FROM trips WHERE at >= '2024-01-0{}'"
+    with Served(trips, "--workers", "2", "--audit", "1") as served, contextlib.ExitStack() as stack:
+        port, conns = served.metrics_port, []
+        eventually(lambda: metric(port, "model_usable"))
+        for worker in workers(served):
+            with frozen(worker):
+                conns.append(stack.enter_context(psycopg.connect(served.dsn)))
+        for day in range(2, 6):
+            conns[0].execute(sql.format(day))
+        eventually(lambda: metric(port, "model_suspended"))
+        assert metric(port, "statements_total", route="network") == 4
+        assert conns[1].execute(sql.format(1)).fetchone() == (30_000,)
+
+
 def test_bad_option_is_one_line(database):
     command = [sys.executable, "-m", "nc_accel", "serve", "--dsn", database, "--listen", "nowhere"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)

@@ -175,7 +175,7 @@ def test_slow_reader_over_tls(tls_proxy, secure, certs, links):
             eventually(lambda: waits_on(secure, pid) == "ClientWrite")
             assert links[0].client.get_write_buffer_size() <= 8 * connection.WRITE_BUFFER_BYTES
             assert len(raw.read(2**24)) == 2**24
-    eventually(lambda: waits_on(secure, pid) is None)
+    eventually(lambda: waits_on(secure, pid) is None, 10)
 
 
 @pytest.mark.parametrize(("host", "root"), [("127.0.0.1", "proxy"), ("localhost", "postgres")])
