@@ -24,6 +24,7 @@ def demo(
     """Try it all: an embedded Postgres, real flights, a trained template, and queries answered both ways."""
     from nc_accel.demo import dashboard, flights
     from nc_accel.embedded import EmbeddedPostgres, free_port
+    from nc_accel.explorer import server as explorer
     from nc_accel.proxy.server import ProxyConfig, running
     from nc_accel.train import job
 
@@ -49,17 +50,22 @@ def demo(
         proxy = stack.enter_context(running(ProxyConfig(postgres.dsn, listen=f"127.0.0.1:{free_port(6543)}")))
         address = postgres.url(proxy.port)
         results = dashboard.compare(postgres.dsn, address)
+        page = stack.enter_context(
+            explorer.running(explorer.ExplorerConfig(postgres.dsn, listen=f"127.0.0.1:{free_port(8543)}"))
+        )
         if as_json:
-            print_json({"dsn": address, "postgres_dsn": postgres.dsn, "training": report, "queries": results})
+            addresses = {"dsn": address, "postgres_dsn": postgres.dsn, "explorer": page}
+            print_json(addresses | {"training": report, "queries": results})
         else:
             print_table((), report_rows(report))
             _print(results)
         if once:
-            tell(f"\nThe proxy was at {address}. Without --once it keeps serving.")
+            tell(f"\nThe proxy was at {address}, and the explorer at {page}. Without --once they keep serving.")
             return
         serving.set()
         tell(f"\nThe proxy is serving until Ctrl-C. Connect with:\n\n    psql {address}\n")
         tell("and try:\n\n    EXPLAIN APPROX ANALYZE SELECT carrier, avg(arr_delay) FROM flights GROUP BY 1;")
+        tell(f"\nThe explorer is at {page}")
         while True:
             time.sleep(3600)
 

@@ -39,7 +39,12 @@ def make_bundle(model: Model, version: int, views: Sequence[View]) -> Json:
             for name, stat in aggregates(model).items()
         ],
         "views": [
-            {"name": view.name, "title": view.title, "kind": view.kind, "scales": list(map(_scale, view.scales))}
+            {
+                "name": view.name,
+                "title": view.title,
+                "kind": view.kind,
+                "scales": [_scale(model, scale) for scale in view.scales],
+            }
             for view in views
         ],
         "occupancy": [
@@ -74,17 +79,14 @@ def occupancy(model: Model, views: Sequence[View]) -> Iterator[tuple[tuple[int, 
             yield places, held.transpose(np.argsort(np.argsort(dimensions))).reshape(views[places[0]].size, -1)
 
 
-def _scale(scale: Scale) -> Json:
+def _scale(model: Model, scale: Scale) -> Json:
     groups = [
         {name: value for name, value in asdict(group).items() if name == "key" or not (value is None or value is False)}
         for group in scale.groups
     ]
     described = {name: getattr(scale, name) for name in ("kind", "dimension", "axis", "expression", "ticks")}
-    return described | {
-        "label": scale.unit or scale.name,
-        "groups": groups,
-        "ids": _tensor(scale.grouping.ids),
-    }
+    label = model.dimensions[scale.dimension].name + (f" ({scale.unit})" if scale.unit else "")
+    return described | {"label": label, "groups": groups, "ids": _tensor(scale.grouping.ids)}
 
 
 def _period(period: Period) -> Json:

@@ -15,6 +15,7 @@ Ticks = list[tuple[float, str]]
 """Places on an axis, in slots, and what is written there."""
 
 _MOST_TICKS = 100
+_DECIMAL = (1, 2, 4, 5, 10, 20, 40, 50, 100, 200, 500)
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,8 @@ def gap(groups: Sequence[Group]) -> float:
     return max(1.5, (groups[-1].slot - groups[0].slot) / 14) if groups else 1.5
 
 
-def thin_out(ticks: Sequence[tuple[int, float, str]]) -> list[Ticks]:
-    """Ever sparser choices among (number, place, text): those whose number is a multiple of a round stride."""
-    strides = (1, 2, 3, 4, 5, 6, 10, 20, 25, 50, 100, 200, 500)
+def thin_out(ticks: Sequence[tuple[int, float, str]], strides: Sequence[int] = _DECIMAL) -> list[Ticks]:
+    """Ever sparser choices among (number, place, text): those whose number is a multiple of a stride."""
     choices = [[(place, text) for number, place, text in ticks if number % stride == 0] for stride in strides]
     return usable(choices)
 

@@ -1,6 +1,7 @@
 """What the API answers, from the catalog and the database. Nothing here knows HTTP."""
 
 import json
+import math
 import threading
 import time
 from collections import Counter
@@ -149,9 +150,12 @@ def _freshness(served: Served) -> Json:
     verdict = served.verdict
     if verdict.expires <= time.monotonic():
         return {"freshness": "unknown", "reason": verdict.refusal or "the table cannot be checked just now"}
-    if verdict.stale and not verdict.refusal:
+    if verdict.refusal:
+        # Only a change to the table is final.
+        return {"freshness": "stale" if verdict.expires == math.inf else "refused", "reason": verdict.refusal}
+    if verdict.stale:
         return {"freshness": "stale", "reason": "the table may have changed; the model is within max_staleness"}
-    return {"freshness": "stale" if verdict.refusal else "fresh", "reason": verdict.refusal}
+    return {"freshness": "fresh", "reason": None}
 
 
 def _status(entry: Entry, served: Served | None, counts: list[RouteCount]) -> Json:

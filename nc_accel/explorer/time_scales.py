@@ -61,7 +61,7 @@ def _part_scale(
         grouping=grouping,
         groups=groups,
         expression=f"extract({part} FROM {local_time(dimension)})",
-        ticks=thin_out(ticks),
+        ticks=thin_out(ticks, (1, 2, 3, 6, 12)) if part in ("hour", "month") else thin_out(ticks),
         key_sql=binning.key_sql(dimension.column, DimensionSpec.model_validate({"parts": [part]})),
         by_key=_by_key(dimension, keys, finite, grouping.ids),
         axis=axis,

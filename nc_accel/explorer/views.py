@@ -44,12 +44,13 @@ def views_of(model: Model) -> list[View]:
     norths = {_place(scale, _NORTH): scale for scale in located}
     pairs = [(s, norths.pop(place)) for s in located if (place := _place(s, _EAST)) and place in norths]
     pairs = [(east, north) for east, north in pairs if east.dimension != north.dimension]
+    times = {scale.dimension for scale in scales if scale.unit}
     views: list[View] = []
     for scale in scales:
         own = next((pair for pair in pairs if scale in pair), (scale,))
         if all(view.scales != own for view in views):
             columns = " and ".join(model.dimensions[each.dimension].name for each in own)
-            title = f"{scale.unit} · {columns}" if scale.unit else columns
+            title = f"{scale.unit} · {columns}" if scale.unit and len(times) > 1 else scale.unit or columns
             views.append(View(",".join(each.name for each in own), title, own))
     views.sort(key=lambda view: view.kind != "map")
     # A column may be named like another's view.

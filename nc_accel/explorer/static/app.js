@@ -65,7 +65,12 @@ class App {
     if (JSON.stringify(names) !== this.listed) {
       const open = (chosen) => (location.hash = address(this.current, chosen));
       this.listed = JSON.stringify(names);
-      this.menu = menu("Template", "template", names.map((each) => [each, each]), open);
+      this.menu = menu(
+        "Template",
+        "template",
+        names.map((each) => [each, each]),
+        open,
+      );
       chooser.replaceChildren(this.menu.element);
     }
     this.current = page;
@@ -84,7 +89,11 @@ class App {
 
 function noTemplates() {
   const commands = "nc-accel register --table TABLE\nnc-accel train TABLE";
-  return emptyState("No template is trained yet", html("p", null, "Train one, then reload:"), html("pre", null, commands));
+  return emptyState(
+    "No template is trained yet",
+    html("p", null, "Train one, then reload:"),
+    html("pre", null, commands),
+  );
 }
 
 const app = new App();

@@ -64,7 +64,11 @@ function tabulate(length, make) {
 
 function dot(a, b) {
   // Four sums, so that no addition waits for the one before.
-  let s0 = 0, s1 = 0, s2 = 0, s3 = 0, i = 0;
+  let s0 = 0,
+    s1 = 0,
+    s2 = 0,
+    s3 = 0,
+    i = 0;
   for (const end = a.length - 3; i < end; i += 4) {
     s0 += a[i] * b[i];
     s1 += a[i + 1] * b[i + 1];
@@ -73,6 +77,44 @@ function dot(a, b) {
   }
   for (; i < a.length; i++) s0 += a[i] * b[i];
   return s0 + s1 + s2 + s3;
+}
+
+/** [rows] Each row times the vector. Four at a time, so that the vector is read less often. */
+function dots(rows, vector) {
+  const out = new Float64Array(rows.length);
+  let at = 0;
+  for (; at + 3 < rows.length; at += 4) {
+    const a = rows[at],
+      b = rows[at + 1],
+      c = rows[at + 2],
+      d = rows[at + 3];
+    let sa = 0,
+      sb = 0,
+      sc = 0,
+      sd = 0;
+    for (let i = 0; i < vector.length; i++) {
+      const x = vector[i];
+      sa += a[i] * x;
+      sb += b[i] * x;
+      sc += c[i] * x;
+      sd += d[i] * x;
+    }
+    out.set([sa, sb, sc, sd], at);
+  }
+  for (; at < rows.length; at++) out[at] = dot(rows[at], vector);
+  return out;
+}
+
+/** The sum of the elementwise product of three. */
+function tripleDot(a, b, c) {
+  let even = 0,
+    odd = 0,
+    i = 0;
+  for (const end = a.length - 1; i < end; i += 2) {
+    even += a[i] * b[i] * c[i];
+    odd += a[i + 1] * b[i + 1] * c[i + 1];
+  }
+  return even + odd + (i < a.length ? a[i] * b[i] * c[i] : 0);
 }
 
 /** Writes the elementwise product into `out`. */
@@ -92,7 +134,10 @@ function addRows(weights, rows, out) {
   for (let i = 0; i < rows.length; i++) if (weights[i] !== 0) used.push(i);
   let at = 0;
   for (; at + 3 < used.length; at += 4) {
-    const i = used[at], j = used[at + 1], k = used[at + 2], l = used[at + 3];
+    const i = used[at],
+      j = used[at + 1],
+      k = used[at + 2],
+      l = used[at + 3];
     addFour(out, weights[i], rows[i], weights[j], rows[j], weights[k], rows[k], weights[l], rows[l]);
   }
   for (; at < used.length; at++) addOne(out, weights[used[at]], rows[used[at]]);

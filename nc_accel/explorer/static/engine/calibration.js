@@ -46,7 +46,8 @@ class Profile {
       filtered += filters;
       involved += filters || groups > 1;
     });
-    return [...features, filtered, groupings.length, involved, Math.min(involved, 2), Math.min(involved, 3)];
+    const grouped = groupings.filter((grouping) => grouping.size > 1).length;
+    return [...features, filtered, grouped, involved, Math.min(involved, 2), Math.min(involved, 3)];
   }
 
   /** The features of an answer, and each group's error if its rows were drawn by chance. */
@@ -68,7 +69,7 @@ class Profile {
     const [least, middle, most] = [0, kept >> 1, kept - 1].map((at) => (kept ? sortedCounts[at] : 0.25));
     const [typical, worst] = [kept >> 1, kept - 1].map((at) => (kept ? sortedNoise[at] : spread));
     const tallest = kept ? Math.max(largest(estimate.shown[stat.op]), 1e-3 * worst) : spread;
-    const hidden = Math.max(total - sum(sortedCounts), 0);
+    const hidden = kept < candidates ? Math.max(total - sum(sortedCounts), 0) : 0;
     const sizes = [worst / tallest, worst / typical, tallest / spread, least, middle, most, total + 0.01];
     const features = [
       ...[...sizes, kept + 1, candidates - kept + 1, hidden + 1e-3].map(Math.log),

@@ -84,11 +84,18 @@ function addPeriods(parts, op, possible) {
     worst = greatest(margins);
   } else {
     const rounding = total((part, i) => part.shown[op][i]).map((x, i) => Math.abs(shown[i] - x));
-    margins = addOne(total((part, i) => part.margins[op][i]), 1, rounding);
+    margins = addOne(
+      total((part, i) => part.margins[op][i]),
+      1,
+      rounding,
+    );
     const errors = parts.map((part) => Math.min(absoluteError(part, op), greatest(part.margins[op])));
     worst = Math.min(greatest(margins), greatest(rounding) + sum(errors));
   }
-  const tallest = greatest(shown.map((x, i) => Math.abs(x) - margins[i]), largest(shown) - worst);
+  const tallest = greatest(
+    shown.map((x, i) => Math.abs(x) - margins[i]),
+    largest(shown) - worst,
+  );
   estimate.margins[op] = margins;
   estimate.bounds[op] = boundFrom(worst, tallest);
   return estimate;

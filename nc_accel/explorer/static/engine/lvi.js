@@ -88,7 +88,8 @@ class Reading {
     const totals = new Float64Array(this.size);
     for (const corner of this.corners) {
       const [sign, values] = termOf(corner);
-      for (let f = 0; f < values.length; f++) totals[corner.place + this.places[f]] += sign * this.passes[f] * values[f];
+      for (let f = 0; f < values.length; f++)
+        totals[corner.place + this.places[f]] += sign * this.passes[f] * values[f];
     }
     return totals;
   }

@@ -10,7 +10,10 @@ class NeuralCubesNetwork {
     const stack = (name, at = 0) =>
       tensors[`${name}.${at}.weights`]
         ? [
-            { weights: decodeMatrix(tensors[`${name}.${at}.weights`]), biases: decode(tensors[`${name}.${at}.biases`]) },
+            {
+              weights: decodeMatrix(tensors[`${name}.${at}.weights`]),
+              biases: decode(tensors[`${name}.${at}.biases`]),
+            },
             ...stack(name, at + 1),
           ]
         : [];
@@ -78,11 +81,13 @@ class NeuralCubesNetwork {
       const [branch] = unit.branches;
       return xs.flatMap((x) => {
         const shares = addRows(x.sets[0], branch.shares, new Float64Array(branch.shares[0].length));
-        return ys.filter((y) => dot(shares, y.sets[0]) !== 0).map((y) => ({
-          inputs: enter(zeros(), branch, Float64Array.of(...x.sets[0], ...y.sets[0])),
-          share: dot(shares, y.sets[0]),
-          place: x.group * sides[0].stride + y.group * sides[1].stride,
-        }));
+        return ys
+          .filter((y) => dot(shares, y.sets[0]) !== 0)
+          .map((y) => ({
+            inputs: enter(zeros(), branch, Float64Array.of(...x.sets[0], ...y.sets[0])),
+            share: dot(shares, y.sets[0]),
+            place: x.group * sides[0].stride + y.group * sides[1].stride,
+          }));
       });
     });
   }

@@ -58,7 +58,11 @@ class Period {
 
   estimate(request, possible, ops) {
     const prediction = this.network.predict(request);
-    const estimate = settle(prediction, possible, this.measures.find((each) => each.name === request.stat.measure));
+    const estimate = settle(
+      prediction,
+      possible,
+      this.measures.find((each) => each.name === request.stat.measure),
+    );
     if (this.network.deviations) {
       guarantee(estimate, ops, prediction, this.network.deviations(request));
       return estimate;
@@ -69,19 +73,27 @@ class Period {
     for (const op of ops) {
       const verdicts = likes.map((like) => this.calibration.judge(like, estimate, op, likes.length));
       estimate.bounds[op] = greatest(verdicts.map((verdict) => verdict.bound));
-      estimate.margins[op] = tabulate(request.size, (i) => Math.max(verdicts[0].margins[i], verdicts.at(-1).margins[i]));
+      estimate.margins[op] = tabulate(request.size, (i) =>
+        Math.max(verdicts[0].margins[i], verdicts.at(-1).margins[i]),
+      );
     }
     return estimate;
   }
 
   enclose(request) {
-    return withRectangles(request, request.lassos.map((lasso) => lasso.around));
+    return withRectangles(
+      request,
+      request.lassos.map((lasso) => lasso.around),
+    );
   }
 
   largestPart(request) {
     const area = ([x, y]) => x.passing * y.passing;
     const largestOf = (parts) => parts.reduce((best, part) => (area(part) > area(best) ? part : best));
-    return withRectangles(request, request.lassos.map((lasso) => largestOf(lasso.parts)));
+    return withRectangles(
+      request,
+      request.lassos.map((lasso) => largestOf(lasso.parts)),
+    );
   }
 
   /** From filters on the model's scales to masks over this period's bins. */

@@ -26,8 +26,8 @@ class TableEmbedding {
   /** [groups] Each group's vector times `pooled`. */
   project(mask, grouping, pooled) {
     const values = new Float64Array(grouping.size);
-    this.table.forEach((vector, bin) => {
-      if (!mask || mask.bins[bin]) values[grouping.ids[bin]] += dot(vector, pooled);
+    dots(this.table, pooled).forEach((value, bin) => {
+      if (!mask || mask.bins[bin]) values[grouping.ids[bin]] += value;
     });
     return values;
   }
@@ -95,7 +95,12 @@ class GridEmbedding {
     const side = (name, axes, codes, shares) =>
       axes.every((axis) => factors[axis] === plain?.factors[axis])
         ? plain[name]
-        : new GridSide(axes, codes, axes.map((axis) => factors[axis]), shares);
+        : new GridSide(
+            axes,
+            codes,
+            axes.map((axis) => factors[axis]),
+            shares,
+          );
     this.factors = factors;
     this.lead = side("lead", [...leading.keys()], codes, transposed);
     this.last = side("last", [last], [positions], grid);
@@ -113,9 +118,9 @@ class GridEmbedding {
   project(mask, grouping, pooled) {
     const [own, other] = this.last.axes.includes(grouping.axis) ? [this.last, this.lead] : [this.lead, this.last];
     const [summed, codes] = [other.summed(mask), own.codes[own.axes.indexOf(grouping.axis)]];
-    const [values, scratch] = [new Float64Array(grouping.size), new Float64Array(pooled.length)];
+    const values = new Float64Array(grouping.size);
     own.passing(mask).forEach((passes, at) => {
-      if (passes) values[grouping.byPosition[codes[at]]] += dot(multiply(own.vectors[at], pooled, scratch), summed[at]);
+      if (passes) values[grouping.byPosition[codes[at]]] += tripleDot(own.vectors[at], summed[at], pooled);
     });
     return values;
   }
@@ -156,7 +161,13 @@ class ProductNetwork {
       const [means, offsets] = [decode(tensors[`mean.${m}.${a}`]), decodeMatrix(tensors[`offset.${m}.${a}`])];
       const scaled = factor.map((row, at) => row.map((x, r) => x * (means[at] + offsets[at][r])));
       const like = (count ?? this.rows)[0];
-      return [this.term(filled.map((each, b) => (b === a ? scaled : each)), unit, like)];
+      return [
+        this.term(
+          filled.map((each, b) => (b === a ? scaled : each)),
+          unit,
+          like,
+        ),
+      ];
     });
     return { count, sum };
   }
@@ -196,7 +207,11 @@ class ProductNetwork {
     for (const { key, dimensions, parts } of lassos) {
       const [across, up] = dimensions.map((d) => term.embeddings[d]);
       const add = (total, [x, y]) => addProduct(across.add(x.bins), up.add(y.bins), total);
-      multiply(pooled, term.lassos.get(key, () => parts.reduce(add, new Float64Array(pooled.length))), pooled);
+      multiply(
+        pooled,
+        term.lassos.get(key, () => parts.reduce(add, new Float64Array(pooled.length))),
+        pooled,
+      );
       done.push(...dimensions);
     }
     term.embeddings.forEach((embedding, d) => done.includes(d) || multiply(pooled, embedding.filter(masks[d]), pooled));
@@ -209,10 +224,7 @@ class ProductNetwork {
     // A map, whose own dimensions are never filtered.
     const [across, up] = grouped.map((embedding, i) => embedding.vectors(groupings[i]));
     const [values, scratch] = [new Float64Array(size), new Float64Array(pooled.length)];
-    across.forEach((vector, x) => {
-      multiply(vector, pooled, scratch);
-      up.forEach((other, y) => (values[x * up.length + y] = dot(scratch, other)));
-    });
+    across.forEach((vector, x) => values.set(dots(up, multiply(vector, pooled, scratch)), x * up.length));
     return values;
   }
 }

@@ -19,11 +19,17 @@ class ExplorePage {
   makeControls() {
     const { aggregates } = this.model.bundle;
     const change = (settings) => Object.assign(this, settings).update(true);
-    this.aggregateMenu = menu("Show", "aggregate", aggregates.map(({ name }) => [name, name]), (name) =>
-      change({ aggregate: aggregates.find((each) => each.name === name) }),
+    this.aggregateMenu = menu(
+      "Show",
+      "aggregate",
+      aggregates.map(({ name }) => [name, name]),
+      (name) => change({ aggregate: aggregates.find((each) => each.name === name) }),
     );
-    this.toleranceMenu = menu("Tolerance", "tolerance", TOLERANCES.map((t) => [t, `${100 * t}%`]), (tolerance) =>
-      change({ tolerance: Number(tolerance) }),
+    this.toleranceMenu = menu(
+      "Tolerance",
+      "tolerance",
+      TOLERANCES.map((t) => [t, `${100 * t}%`]),
+      (tolerance) => change({ tolerance: Number(tolerance) }),
     );
     const flip = () => change({ exact: this.exactSwitch.checked });
     this.exactSwitch = html("input", { type: "checkbox", role: "switch", name: "exact", change: flip });
@@ -73,7 +79,11 @@ class ExplorePage {
       (bundle.kind === "lvi" ? "." : ", in 95% of answers.");
     const keys = [key("estimate", "estimate"), key("margin", "margin"), !EXPORTED && key("exact", "Postgres")];
     return [
-      html("div", { class: "cards" }, this.cards.map((card) => card.element)),
+      html(
+        "div",
+        { class: "cards" },
+        this.cards.map((card) => card.element),
+      ),
       html("footer", null, html("p", { class: "keys" }, keys), html("p", null, `${facts} ${meaning}`)),
     ];
   }
@@ -138,6 +148,7 @@ class ExplorePage {
   }
 
   update(settled) {
+    this.isBrushing = !settled;
     if (!settled) {
       this.frame ??= requestAnimationFrame(() => this.recompute());
       return;
@@ -165,7 +176,10 @@ class ExplorePage {
     const margin = total.refusal ? "no estimate" : formatMargin(total.margins[0], op);
     setText(this.totalMargin, `${margin} · ${name}`);
     const waiting = this.exact && this.asking ? "Asking Postgres…" : "";
-    setText(this.totalTruth, truth ? `Postgres: ${truth.value === null ? "NULL" : formatNumber(truth.value)}` : waiting);
+    setText(
+      this.totalTruth,
+      truth ? `Postgres: ${truth.value === null ? "NULL" : formatNumber(truth.value)}` : waiting,
+    );
     const time = (answers) => formatTime(sum([...answers.values()].map((answer) => answer.ms)));
     setText(this.timing, `Browser ${time(this.answers)}${truth ? ` · Postgres ${time(this.truths)}` : ""}`);
     this.drawChips();
@@ -210,7 +224,7 @@ class ExplorePage {
     }
     this.asking = false;
     this.draw();
-    if (asked !== this.sql.textContent && this.address() === location.hash) this.askPostgres();
+    if (asked !== this.sql.textContent && !this.isBrushing) this.askPostgres();
   }
 
   markFreshness({ freshness, reason, version = this.model.bundle.version }) {

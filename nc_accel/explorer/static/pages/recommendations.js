@@ -4,8 +4,13 @@
 function recommendationsPage(template, charts) {
   const figures = charts.map((chart, at) => {
     const source = `data:image/svg+xml;charset=utf-8,${encodeURIComponent(chart.svg)}`;
-    const route = chart.route === "network" ? `network, bound ${formatPercent(chart.error_bound)}` : chart.route;
-    const details = [html("summary", null, "Query and SQL"), html("pre", null, chart.query), html("pre", null, chart.sql)];
+    const route =
+      chart.route === "network" ? `network, bound ${formatPercent(chart.error_bound)}` : ROUTES[chart.route];
+    const details = [
+      html("summary", null, "Query and SQL"),
+      html("pre", null, chart.query),
+      html("pre", null, chart.sql),
+    ];
     return html(
       "figure",
       { class: "card" },

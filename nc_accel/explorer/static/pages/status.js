@@ -32,7 +32,11 @@ function statusPage(templates) {
 function statusCard(template) {
   const address = `#${new URLSearchParams({ template: template.name })}`;
   const name = template.version ? html("a", { href: address }, template.name) : template.name;
-  const badge = html("span", { class: `badge ${template.freshness === "fresh" ? "good" : "warn"}` }, template.freshness);
+  const badge = html(
+    "span",
+    { class: `badge ${template.freshness === "fresh" ? "good" : "warn"}` },
+    template.freshness,
+  );
   const column = (title, content) => html("div", null, html("h3", null, title), content);
   const untrained = html("p", { class: "lead" }, `Run nc-accel train ${template.name}.`);
   return html(
@@ -52,7 +56,11 @@ function statusCard(template) {
 }
 
 function facts(pairs) {
-  return html("dl", null, pairs.flatMap(([name, value]) => [html("dt", null, name), html("dd", null, value)]));
+  return html(
+    "dl",
+    null,
+    pairs.flatMap(([name, value]) => [html("dt", null, name), html("dd", null, value)]),
+  );
 }
 
 function modelFacts(template) {
@@ -67,7 +75,8 @@ function modelFacts(template) {
 
 function errorFacts({ rae, coverage, within_2_percent: within }) {
   const errors = Object.entries(rae ?? {}).filter(([name]) => name === "count(*)" || name.startsWith("avg("));
-  const shares = [...errors.map(([name, x]) => [`RAE of ${name}`, x]), ["Within 2%", within], ["Bound held", coverage]];
+  const shares = errors.map(([name, error]) => [`RAE of ${name}`, error]);
+  shares.push(["Answers within 2%", within], ["Answers within their bound", coverage]);
   return facts(shares.map(([name, share]) => [name, share === null ? "–" : formatPercent(share)]));
 }
 
@@ -86,9 +95,11 @@ function routeFacts(routes) {
 function refusalFacts(refusals) {
   if (!refusals.length) return html("p", { class: "lead" }, "None.");
   return facts(
-    refusals.slice(0, MOST_REFUSALS).map(({ refusal, statements }) => [
-      [html("code", null, refusal), " ", REFUSALS[refusal] ?? ""],
-      formatNumber(statements),
-    ]),
+    refusals
+      .slice(0, MOST_REFUSALS)
+      .map(({ refusal, statements }) => [
+        [html("code", null, refusal), " ", REFUSALS[refusal] ?? ""],
+        formatNumber(statements),
+      ]),
   );
 }

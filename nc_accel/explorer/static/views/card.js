@@ -22,7 +22,14 @@ class Card {
     const focusout = () => this.readout.setAttribute("aria-live", "off");
     this.element = html(
       "section",
-      { class: `card view of-${view.kind}`, "data-view": view.name, "aria-label": view.title, keydown, focusin, focusout },
+      {
+        class: `card view of-${view.kind}`,
+        "data-view": view.name,
+        "aria-label": view.title,
+        keydown,
+        focusin,
+        focusout,
+      },
       html("div", { class: "head" }, html("h2", { title: view.title }, view.title), this.latentButton, this.badge),
       html("div", { class: "body" }, this.chart.element, this.latent?.element, this.message),
       this.readout,
@@ -88,7 +95,9 @@ class Card {
   describeGroup(group) {
     const { answer, truth } = this;
     const { op } = this.page.aggregate;
-    const name = groupsOf(this.view, group).map((each) => each.label).join(", ");
+    const name = groupsOf(this.view, group)
+      .map((each) => each.label)
+      .join(", ");
     const value = `${formatNumber(answer.values[group])} ${formatMargin(answer.margins[group], op)}`;
     const none = answer.margins[group] ? "few or no rows" : "no rows";
     const estimate = answer.refusal ? "no estimate" : answer.counts[group] ? value : none;

@@ -95,7 +95,10 @@ class Categories {
       if (exact !== null) row.exact.style.left = `${percent(exact)}%`;
     });
     const left = this.matching.length - this.order.length;
-    setText(this.more, left ? `${formatNumber(left)} more: search for them.` : this.order.length ? "" : "No value matches.");
+    setText(
+      this.more,
+      left ? `${formatNumber(left)} more: search for them.` : this.order.length ? "" : "No value matches.",
+    );
     setText(this.caption, this.page.aggregate.name);
     this.list.classList.toggle("filtered", chosen.size > 0);
     this.point(this.cursor);

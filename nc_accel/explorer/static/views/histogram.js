@@ -40,7 +40,8 @@ class Histogram extends Plot {
       if (exact !== null) paths.exact += `M${tenths(left)},${tenths(y(exact))}h${tenths(Math.max(width, 1.5))}`;
     }
     this.setPaths(paths);
-    this.paths.whiskers.classList.toggle("dense", ruler.unit < 6);
+    // Whiskers that stand close together read as a band, and must not hide the bars.
+    this.paths.whiskers.style.strokeOpacity = ruler.unit < 6 ? ruler.unit / 12 : "";
     const { op, name } = this.page.aggregate;
     const ticks = roundValues(low, high, height / 30, op === "rows").map((value) => [y(value), formatShort(value)]);
     this.drawAxes(ruler.ticks(), ticks, this.scale.label, name, true);

@@ -11,8 +11,11 @@ class LatentSpace extends Plot {
     super(card, label, LATENT_LAYERS, { left: 10, right: 4, top: 16, bottom: 18 });
     this.points = points.map(([first, last, ...place]) => ({ first, last, place, length: last - first + 1 }));
     this.extents = [0, 1].map((side) => {
-      const places = this.points.map((point) => point.place[side]);
-      return [Math.min(...places), Math.max(...places)];
+      // A selection of a few rows can lie very far out. It is drawn at the edge, and does not squeeze the others.
+      const places = Float64Array.from(this.points, (point) => point.place[side]).sort();
+      const outliers = Math.floor(places.length / 30);
+      const [low, high] = [places[outliers], places.at(-1 - outliers)];
+      return [Math.max(places[0], low - (high - low) / 2), Math.min(places.at(-1), high + (high - low) / 2)];
     });
     this.caught = [];
     this.element.classList.add("latent");
@@ -21,7 +24,7 @@ class LatentSpace extends Plot {
   centre({ place }) {
     return [this.width, this.height].map((length, side) => {
       const [low, high] = this.extents[side];
-      const share = high > low ? (place[side] - low) / (high - low) : 0.5;
+      const share = high > low ? clamp((place[side] - low) / (high - low), 0, 1) : 0.5;
       return LARGEST_RADIUS + 3 + (side ? 1 - share : share) * (length - 2 * LARGEST_RADIUS - 6);
     });
   }
@@ -37,7 +40,9 @@ class LatentSpace extends Plot {
     const chosen = this.page.chosen(this.view);
     if (this.view.kind === "categories") return this.points.filter((point) => chosen.includes(point.first));
     const distance = ({ first, last }) => Math.abs(first - chosen[0]) + Math.abs(last - chosen.at(-1));
-    return chosen.length ? [this.points.reduce((best, point) => (distance(point) < distance(best) ? point : best))] : [];
+    return chosen.length
+      ? [this.points.reduce((best, point) => (distance(point) < distance(best) ? point : best))]
+      : [];
   }
 
   draw() {
@@ -47,7 +52,7 @@ class LatentSpace extends Plot {
     const [current, paths] = [this.current(), blankPaths([...SHADES, "peers", "caught", "current"])];
     const hasRanges = longest > 1;
     // The ends of a long histogram's ranges are rounded, so that equal lengths may differ by one.
-    const slack = this.points.some((point) => point.length === 1) && this.view.size <= 24 ? 0 : 1;
+    const slack = this.points.length < (longest * (longest + 1)) / 2 ? 1 : 0;
     this.points.forEach((point, at) => {
       const mark = circle(...this.centre(point), 1.5 + (LARGEST_RADIUS - 1.5) * Math.sqrt(values[at] / most));
       paths[shadeOf(0.25 + (0.75 * point.length) / longest / (hasRanges ? 1 : 2))] += mark;
@@ -84,7 +89,10 @@ class LatentSpace extends Plot {
       end: () => {
         this.setPaths({ outline: "" });
         if (this.view.kind !== "categories") return;
-        const values = union([], this.caught.map((point) => point.first));
+        const values = union(
+          [],
+          this.caught.map((point) => point.first),
+        );
         this.catch([]);
         this.page.choose(this.view, values);
       },
@@ -93,7 +101,8 @@ class LatentSpace extends Plot {
   }
 
   catch(points) {
-    const shareOf = (group) => points.filter(({ first, last }) => first <= group && group <= last).length / points.length;
+    const shareOf = (group) =>
+      points.filter(({ first, last }) => first <= group && group <= last).length / points.length;
     this.caught = points;
     this.card.frequencies = points.length ? tabulate(this.view.size, shareOf) : null;
     this.card.draw();

@@ -12,7 +12,10 @@ class HeatMap extends Plot {
     super(card, `${card.view.title}. ${help}`, MAP_LAYERS, { left: 50, right: 8, top: 20, bottom: 33 });
     this.rows = this.view.scales[1].groups.length;
     /** [across, up][from, to] The shares of each side that are shown. */
-    this.zoom = [[0, 1], [0, 1]];
+    this.zoom = [
+      [0, 1],
+      [0, 1],
+    ];
     this.tools = Object.entries(MAP_TOOLS).map(([name, title]) => button(title, { name, click: () => this.use(name) }));
     const zooms = [
       button("+", { name: "zoom-in", "aria-label": "Zoom in", click: () => this.magnify(1.5) }),
@@ -20,8 +23,16 @@ class HeatMap extends Plot {
       button("Fit", { name: "fit", click: () => this.reset() }),
     ];
     this.legend = [html("span"), html("span"), html("span", { class: "caption" })];
-    const ramp = html("span", { class: "ramp" }, SHADES.map((shade) => html("span", { class: shade })));
-    const bar = html("div", { class: "above" }, [this.tools, zooms].map((own) => html("div", { class: "group" }, own)));
+    const ramp = html(
+      "span",
+      { class: "ramp" },
+      SHADES.map((shade) => html("span", { class: shade })),
+    );
+    const bar = html(
+      "div",
+      { class: "above" },
+      [this.tools, zooms].map((own) => html("div", { class: "group" }, own)),
+    );
     const legend = html("div", { class: "legend" }, this.legend[2], this.legend[0], ramp, this.legend[1]);
     this.element = html("div", { class: "map" }, bar, this.element, legend);
     this.svg.addEventListener("wheel", (event) => this.spin(event), { passive: false });
@@ -133,7 +144,9 @@ class HeatMap extends Plot {
         return x0 <= x === x1 <= x ? [] : [y0 + ((x - x0) / (x1 - x0)) * (y1 - y0)];
       });
       const isInside = (row) => crossings.filter((y) => y < this.height - up.edge(row) - up.unit / 2).length % 2;
-      return range(0, this.rows - 1).filter(isInside).map((row) => column * this.rows + row);
+      return range(0, this.rows - 1)
+        .filter(isInside)
+        .map((row) => column * this.rows + row);
     });
   }
 

@@ -96,22 +96,30 @@ class Plot {
   /** Ticks are [pixels, text]. With `ruled`, those that go up are lines across the area. */
   drawAxes(across, up, acrossTitle, upTitle, ruled) {
     const { width, height, padding } = this;
-    const state = JSON.stringify([across, up, acrossTitle, upTitle, width, height]);
-    if (state === this.axesDrawn) return;
-    this.axesDrawn = state;
     const [left, top, bottom] = [padding.left, padding.top, padding.top + height];
-    const text = (x, y, kind, words) => svg("text", { x, y, class: kind }, words);
     const room = (words) => (words.length * CHARACTER_WIDTH) / 2;
     const within = (x, words) => clamp(left + x, room(words), left + width + padding.right - room(words));
-    this.labels.replaceChildren(
-      ...across.map(([x, words]) => text(within(x, words), bottom + 15, "middle", words)),
-      ...up.map(([y, words]) => text(left - 6, top + y + 4, "end", words)),
-      text(left + width, bottom + padding.bottom - 4, "end title", acrossTitle),
-      text(0, 10, "title", upTitle),
-    );
+    this.write([
+      [left + width, bottom + padding.bottom - 4, "end", acrossTitle],
+      [0, 10, "start", upTitle],
+      ...across.map(([x, words]) => [within(x, words), bottom + 15, "middle", words]),
+      ...up.map(([y, words]) => [left - 6, top + y + 4, "end", words]),
+    ]);
     const rules = up.map(([y]) => `M${left - 3},${Math.round(top + y) + 0.5}h${ruled ? width + 3 : 3}`);
     const marks = across.map(([x]) => `M${Math.round(left + x) + 0.5},${bottom}v4`);
     this.grid.setAttribute("d", [...rules, ...marks].join(""));
+  }
+
+  /** Each text is [x, y, anchor, words]. Laying text out is slow, so what has not changed is not touched. */
+  write(texts) {
+    while (this.labels.children.length > texts.length) this.labels.lastChild.remove();
+    texts.forEach(([x, y, anchor, words], at) => {
+      const element = this.labels.children[at] ?? this.labels.appendChild(svg("text"));
+      for (const [name, value] of Object.entries({ x: tenths(x), y: tenths(y), "text-anchor": anchor })) {
+        if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
+      }
+      setText(element, words);
+    });
   }
 }
 
@@ -132,7 +140,10 @@ class Ruler {
   }
 
   nearest(pixel) {
-    const distances = tabulate(this.scale.groups.length, (group) => -Math.abs(this.edge(group) + this.unit / 2 - pixel));
+    const distances = tabulate(
+      this.scale.groups.length,
+      (group) => -Math.abs(this.edge(group) + this.unit / 2 - pixel),
+    );
     return distances.indexOf(greatest(distances));
   }
 
@@ -141,7 +152,9 @@ class Ruler {
     const isVisible = ([pixel]) => pixel >= -0.5 && pixel <= this.length + 0.5;
     const clash = ([a, one], [b, other]) => Math.abs(a - b) < (room(one) + room(other)) / 2;
     const sparse = (ticks, kept) => ticks.reduce((k, tick) => (k.some((t) => clash(t, tick)) ? k : [...k, tick]), kept);
-    const choices = this.scale.ticks.map((ticks) => ticks.map(([at, text]) => [this.place(at), text]).filter(isVisible));
+    const choices = this.scale.ticks.map((ticks) =>
+      ticks.map(([at, text]) => [this.place(at), text]).filter(isVisible),
+    );
     const fitting = choices.find((ticks) => ticks.every((tick, i) => i === 0 || !clash(ticks[i - 1], tick)));
     const asides = this.scale.groups.filter((g) => g.aside).map((g) => [this.place(g.slot + 0.5), g.aside]);
     return sparse(fitting ?? choices.at(-1) ?? [], sparse(asides.filter(isVisible), []));
