@@ -7,6 +7,7 @@ looked up in the probe of the side that does not change. Only they can split a b
 import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,12 +132,11 @@ class Masker:
         types, operands = set(), []
         for constant in comparison.constants:
             oid, value = constant.read(arguments, scale.type)
-            untyped = constant.cast is None and constant.is_untyped(arguments, constant.slot)
             if value is None:
-                oid, value = yield from self._probes.constant(
-                    constant, scale.type if untyped else None, arguments, context
-                )
-            if scale.type == Oid.timestamptz and oid in values.LOCAL_TIMES:
+                untyped = constant.cast is None and constant.is_untyped(arguments, constant.slot)
+                cast = scale.type if untyped else None
+                oid, value = yield from self._probes.constant(constant, cast, arguments, context)
+            if oid in values.LOCAL_TIMES and scale.type == Oid.timestamptz:
                 oid, value = yield from self._probes.constant(constant, Oid.timestamptz, arguments, context)
             if value is None or value != value:
                 return None
@@ -162,7 +162,7 @@ def both(first: Share, second: Share) -> Share:
     mask = first.mask * second.mask
     if first.split and second.split:
         # Two cuts through one bin are mostly the ends of one range. The bin must stay split, whatever the guess.
-        mask = np.maximum(first.mask + second.mask - 1, mask / 100)
+        mask = np.maximum(first.mask + second.mask - 1, (mask > 0) * np.float32(0.001))
     return Share(mask, first.split or second.split)
 
 
@@ -171,6 +171,7 @@ def _either(first: Share, second: Share) -> Share:
     return Share(np.where(neither.mask > 0, np.minimum(1 - neither.mask, 0.99), 1).astype(np.float32), neither.split)
 
 
+@cache
 def _peers(oid: int) -> frozenset[int]:
     """The types that Postgres compares with this one just as Python compares the values."""
     if oid in (Oid.int2, Oid.int4, *values.FLOATS):
@@ -200,13 +201,12 @@ def _range(scale: Scale, kind: type[exp.Expr], operands: list[Any]) -> Share:
     if kind is not exp.GT and kind is not exp.GTE:
         greatest = operands[-1]
         stop = (bisect_left if kind is exp.LT else bisect_right)(scale.values, greatest)
-    inside = (scale.low >= start) & (scale.high < stop)
-    mask = inside.astype(np.float32)
-    if scale.single:
+    mask, split = scale.span(start, stop)
+    if not split:
         return Share(mask, False)
-    split = (((scale.high >= start) & (scale.low < stop)) ^ inside).nonzero()[0]
+    mask = mask.copy()
     unit = float(scale.type in values.INTEGERS)
-    for at in split.tolist():
+    for at in split:
         share = 0.5
         if scale.type not in values.TEXTS and scale.high[at] < len(scale.values):
             low, high = float(scale.values[scale.low[at]]), float(scale.values[scale.high[at]])
@@ -215,7 +215,7 @@ def _range(scale: Scale, kind: type[exp.Expr], operands: list[Any]) -> Share:
             )
             share = (covered + unit) / (high - low + unit) if 0 < high - low < math.inf else share
         mask[at] = min(max(share, 0.01), 0.99)
-    return Share(mask, len(split) > 0)
+    return Share(mask, True)
 
 
 def _term(node: exp.Expr, negated: bool, maker: KeyMaker) -> Term | None:

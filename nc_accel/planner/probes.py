@@ -27,6 +27,7 @@ _EVERY_VALUE_UP_TO = 10_000
 """An integer dimension that spans no more than this is probed at every value, which needs no checks."""
 
 _CACHED_BINS = 500_000
+_SPAN_BINS = 60_000
 _INLINE_POINTS = 2_000
 _RELATIVE_TIME = re.compile(r"(?i)\b(?:now|today|tomorrow|yesterday)\b")
 
@@ -91,8 +92,19 @@ class Scale:
         self.low = np.minimum.reduceat(ranks, points.starts)
         self.high = np.maximum.reduceat(ranks, points.starts)
         self.present = (self.low >= 0).astype(np.float32)
+        self._spans: dict[tuple[int, int], tuple[NDArray[np.float32], list[int]]] = {}
         self.single = bool((self.low == self.high).all())
         self.bounded &= bool(((self.low < 0) == (self.high < 0)).all())
+
+    def span(self, start: int, stop: int) -> tuple[NDArray[np.float32], list[int]]:
+        """For the ranks from `start` to before `stop`: a mask of the bins inside, and the bins that are split."""
+        if (found := self._spans.get((start, stop))) is None:
+            inside = (self.low >= start) & (self.high < stop)
+            split = [] if self.single else np.flatnonzero(((self.high >= start) & (self.low < stop)) ^ inside).tolist()
+            found = inside.astype(np.float32), split
+            if (len(self._spans) + 1) * (len(inside) + 100) <= _SPAN_BINS:
+                self._spans[start, stop] = found
+        return found
 
     @cached_property
     def true(self) -> NDArray[np.float32]:
@@ -115,7 +127,7 @@ class Probes:
     def __init__(self, dimensions: tuple[Dimension, ...]) -> None:
         self.dimensions = dimensions
         self._points: dict[int, Points] = {}
-        self._scales: LRUCache[Hashable, Scale] = LRUCache(_CACHED_BINS, lambda scale: len(scale.classes) + 100)
+        self._scales: LRUCache[Hashable, Scale] = LRUCache(_CACHED_BINS, lambda scale: len(scale.classes) + 2000)
         self._partitions: LRUCache[Hashable, Partition] = LRUCache(
             _CACHED_BINS, lambda partition: len(partition.grouping.ids) + 100
         )

@@ -21,6 +21,7 @@ _DATA_ROW, _READY, _ERROR, _COMPLETE, _STATUS, _COPY_IN, _COPY_BOTH, _NOTIFY, _N
 _BULK = frozenset(b"Dd")
 _CLOSING = frozenset(b"123TnCsI")
 _ACKNOWLEDGEMENTS = frozenset(b"123n")
+_LITERAL_SETTINGS = (b"TimeZone", b"DateStyle", b"IntervalStyle", b"client_encoding", b"standard_conforming_strings")
 _WRITES = (b"INSERT", b"UPDATE", b"DELETE", b"MERGE", b"COPY")
 _unpack = wire.HEADER.unpack_from
 
@@ -205,13 +206,7 @@ class Relay:
         elif kind == _STATUS:
             name, value, _ = data[at + 5 : end].split(b"\0")
             self.parameters[name] = value
-            self.epoch += name in (
-                b"TimeZone",
-                b"DateStyle",
-                b"IntervalStyle",
-                b"client_encoding",
-                b"standard_conforming_strings",
-            )
+            self.epoch += name in _LITERAL_SETTINGS
         elif kind in (_COPY_IN, _COPY_BOTH):
             self.copying = True
         return True

@@ -107,6 +107,7 @@ ANSWERED = {
 
 FORWARDED = {
     "SELECT count(*) FROM sales WHERE delay <= 15": "delay <= 15 splits a bin of width 15",
+    f"SELECT count(*) FROM sales WHERE score IN {tuple(n / 1000 for n in range(100, 400))}": "splits a bin",
     "SELECT count(*) FROM sales WHERE delay = 7": "splits a bin",
     "SELECT count(*) FROM sales WHERE delay > 2 AND delay < 5": "splits a bin",
     "SELECT count(*) FROM sales WHERE delay < 2 OR delay > 5": "splits a bin",
