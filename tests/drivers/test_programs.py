@@ -54,7 +54,7 @@ def java(tmp_path_factory):
     return "java", "-XX:TieredStopAtLevel=1", "-cp", f"{JDBC}:{classes}", "Client"
 
 
-@pytest.mark.parametrize("mode", ["", "preferQueryMode=simple", "prepareThreshold=-1"])
+@pytest.mark.parametrize("mode", ["", "preferQueryMode=simple", "prepareThreshold=-1", "autosave=always"])
 def test_pgjdbc(compare, java, mode):
     def client(options):
         url = "jdbc:postgresql://{host}:{port}/{dbname}?".format(**options) + mode
