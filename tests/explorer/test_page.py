@@ -19,7 +19,7 @@ MAP, HOURS = "lon,lat", "at.hour"
 
 _DRAWN = """return Object.fromEntries([...document.querySelectorAll('.view')].map((card) => [
   card.dataset.view,
-  [...card.querySelectorAll('.bars, .dimmed, text, .map path[class^=shade], .rows .value')].map((x) => x.outerHTML).join(),
+  [...card.querySelectorAll('.bars, .dimmed, text, .map path[class^=shade], .value')].map((x) => x.outerHTML).join(),
 ]))"""
 
 
