@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psycopg
 from psycopg.conninfo import make_conninfo
 
@@ -71,6 +72,18 @@ def train(dsn: str, data: Path, name: str, seconds: float | None) -> dict[str, A
     return {**report, "wall_seconds": time.perf_counter() - started}
 
 
+def wait_for_server(dsn: str, process: subprocess.Popen[bytes]) -> str:
+    for attempts_left in reversed(range(300)):
+        try:
+            psycopg.connect(dsn).close()
+            break
+        except psycopg.OperationalError:
+            if not attempts_left or process.poll() is not None:
+                raise
+            time.sleep(0.1)
+    return dsn
+
+
 @contextmanager
 def serving(dsn: str, *options: str) -> Iterator[tuple[str, int]]:
     """Runs `nc-accel serve`. Yields the DSN through it, and its process id."""
@@ -79,15 +92,7 @@ def serving(dsn: str, *options: str) -> Iterator[tuple[str, int]]:
     through = make_conninfo(dsn, host="127.0.0.1", port=port)
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
-            for attempts_left in reversed(range(300)):
-                try:
-                    psycopg.connect(through).close()
-                    break
-                except psycopg.OperationalError:
-                    if not attempts_left or process.poll() is not None:
-                        raise
-                    time.sleep(0.1)
-            yield through, process.pid
+            yield wait_for_server(through, process), process.pid
         finally:
             process.terminate()
 
@@ -131,6 +136,10 @@ class Client:
                 return
             time.sleep(0.1)
         raise TimeoutError(report["reason"])
+
+
+def median_and_p99(seconds: Sequence[float]) -> list[str]:
+    return [f"{ms:.3g} ms" if ms < 100 else f"{ms:,.0f} ms" for ms in np.quantile(seconds, [0.5, 0.99]) * 1000]
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
