@@ -49,6 +49,7 @@ def merge_cubes(cubes: Sequence[Cube]) -> Cube:
     measures = functools.reduce(merge_measures, [cube.measures for cube in filled])
     places = [[each.new.bins for each in align(dimensions, cube.dimensions)] for cube in filled]
     bins, values = [Spill() for _ in dimensions], {stat: Spill() for stat in stats_of(measures)}
+    same_as_rows = {Stat(Op.COUNT, measure.column.name) for measure in measures if not measure.nullable}
     # Each pass merges the cells whose hash falls to it, so that only those are in memory.
     passes = -(-sum(map(len, filled)) // _CELLS_A_PASS)
     random = np.random.default_rng(0)
@@ -64,11 +65,12 @@ def merge_cubes(cubes: Sequence[Cube]) -> Cube:
         table = merge_cells(concatenate(tables), [dimension.size for dimension in dimensions])
         for spill, column in zip([*bins, *values.values()], [*table.keys, *table.values.values()], strict=True):
             spill.append(column)
+    rows = values.pop(ROWS).finish()
     return Cube(
         tuple(dimensions),
         measures,
         tuple(spill.finish() for spill in bins),
-        {stat: spill.finish() for stat, spill in values.items()},
+        {ROWS: rows} | {stat: rows if stat in same_as_rows else spill.finish() for stat, spill in values.items()},
         # A watermark is a number or a time, and one order serves both.
         max(
             filter(None, (cube.watermark for cube in cubes)),

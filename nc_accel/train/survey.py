@@ -101,7 +101,8 @@ def survey_dimension(
         name = quote_name(column.name)
         text = binning.text_sql(column, value)
         # Grouping by the text as well keeps apart the values that are equal but print differently.
-        found = f"(SELECT {name} {rows.sql} GROUP BY {name}, {text} {limit})"
+        prints_alike = column.kind is Kind.INTEGER or (column.base in ("text", "varchar") and column.bytewise)
+        found = f"(SELECT {name} {rows.sql} GROUP BY {name if prints_alike else f'{name}, {text}'} {limit})"
         if like is not None:
             found += f" UNION ALL SELECT v::{column.type} FROM unnest({literal(list(like.low))}::text[]) v"
         query = f"SELECT {key}, {text}, {text} FROM ({found}) found ORDER BY found.{name}, 2"
