@@ -128,7 +128,7 @@ def embed(dimension: Dimension, factors: Sequence[Mask], shares: Mask, put: Put)
     return kind(dimension, factors, shares, put)
 
 
-def _span(mask: NDArray[Any] | np.bool_) -> slice:
+def _span(mask: Array) -> slice:
     """From the first that passes to the last. The time goes in reading factors, so no more of them are read."""
     passing = mask.nonzero()[0]
     return slice(passing[0], passing[-1] + 1) if len(passing) else slice(0, 0)

@@ -29,7 +29,7 @@ MISS_RATE = 0.025
 """Half of the 5% that is promised. The rest allows for queries that are mixed otherwise than the states."""
 JOINT_MISS_RATE = 0.04
 """Shared among the claims of an answer that makes several."""
-_CLASS_SIZE = 400
+_CLASS_SIZE = 250
 _WIDTH = 48
 
 
@@ -135,7 +135,9 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
     features = torch.from_numpy((trials.features - centre) / spread)
     targets = torch.from_numpy(trials.outcomes).float()
     targets[:, 0] -= torch.from_numpy(trials.features[:, 0])
-    known, targets = ~targets.isnan(), targets.nan_to_num()
+    # Answers that chance alone puts far off will seldom be admitted, so they matter less.
+    importance = ~targets.isnan() * torch.from_numpy(np.where(trials.features[:, :1] < -1.5, 1, 0.25)).float()
+    targets = targets.nan_to_num()
     layers = [
         (torch.randn(inputs, outputs, generator=generator) * inputs**-0.5, torch.zeros(outputs))
         for inputs, outputs in pairwise((features.shape[1], _WIDTH, _WIDTH, 2))
@@ -143,10 +145,10 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
     layers[-1] = (layers[-1][0] * 0, targets.quantile(0.9, dim=0))
     parameters = [tensor.requires_grad_() for layer in layers for tensor in layer]
     adams = [Adam(parameter) for parameter in parameters]
-    steps = min(max(len(features) // 12, 60), 3000)
-    for done in budget.steps("calibrating", least=steps // 2, most=steps):
+    steps = min(max(len(features) // 6, 60), 4000)
+    for done in budget.steps("calibrating", least=steps // 3, most=steps):
         batch = torch.randint(len(features), (256,), generator=generator)
-        missed = (targets[batch] - foresee(layers, features[batch])) * known[batch]
+        missed = (targets[batch] - foresee(layers, features[batch])) * importance[batch]
         loss = torch.maximum(0.92 * missed, -0.08 * missed).mean()
         for adam, gradient in zip(adams, torch.autograd.grad(loss, parameters), strict=True):
             adam.step(gradient, 0.01 * (1 - done), shrink=0.3)
@@ -157,7 +159,7 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
 def _correct(foreseen: NDArray[np.float64], missed: NDArray[np.float64]) -> Json:
     """Mondrian conformal prediction, so that the bounds also hold among the answers that any `max_error` admits."""
     foreseen, missed = foreseen[~np.isnan(missed)], missed[~np.isnan(missed)]
-    classes = min(len(foreseen) // _CLASS_SIZE, 8)
+    classes = min(len(foreseen) // _CLASS_SIZE, 6)
     edges = np.unique(np.quantile(foreseen, np.arange(1, classes) / classes)) if classes > 1 else np.empty(0)
     members = np.searchsorted(edges, foreseen, side="right")
     return {
