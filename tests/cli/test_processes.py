@@ -16,6 +16,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from nc_accel import embedded
 from nc_accel.embedded import EmbeddedPostgres, free_port
 from tests.catalog.support import create_sales, eventually, publish, serves, train, watching
+from tests.explorer.support import call
 
 ROOT = Path(__file__).parents[2]
 NC_ACCEL = (sys.executable, "-m", "nc_accel")
@@ -83,6 +84,7 @@ def test_the_demo_serves_until_told_and_cleans_up():
         with psycopg.connect(shown["dsn"]) as conn:
             assert conn.execute("SELECT count(*), count(dep_delay) FROM flights").fetchone() == (336_776, 328_521)
             [(data,)] = conn.execute("SHOW data_directory")
+        assert [each["name"] for each in call(shown["explorer"], "api/templates").body] == ["flights"]
         demo.terminate()
         assert demo.wait(60) == 0
     assert {query["route"] for query in shown["queries"]} == {"rollup", "network", "postgres"}

@@ -33,10 +33,11 @@ page.selection.clear();
   for (const choice of choices) {
     await new Promise(requestAnimationFrame);
     page.model.views.forEach((view, at) => page.choose(view, choice[at] ?? [], false));
-    const started = performance.now();
+    const before = new Set(page.answers.values()), started = performance.now();
     page.recompute();
     document.body.getBoundingClientRect();
-    times.push([sum([...page.answers.values()].map((answer) => answer.ms)), performance.now() - started]);
+    const computed = [...page.answers.values()].filter((answer) => !before.has(answer));
+    times.push([sum(computed.map((answer) => answer.ms)), performance.now() - started]);
   }
   done(times);
 })();

@@ -17,6 +17,7 @@ class Model {
       views: views.map((at) => this.views[at]),
       bits: decode(bits),
     }));
+    this.latest = new Map();
     this.filtersMade = 0;
     this.shapes = new WeakMap();
   }
@@ -25,8 +26,14 @@ class Model {
   answerAll(selection, aggregate) {
     const answers = new Map();
     for (const view of [null, ...this.views]) {
-      const started = performance.now();
-      answers.set(view, { ...this.answer(selection, view, aggregate), ms: performance.now() - started });
+      // The view that is being brushed keeps its answer.
+      const inputs = [aggregate, ...this.views.map((other) => other !== view && selection.get(other))];
+      if (!this.latest.get(view)?.inputs.every((input, at) => input === inputs[at])) {
+        const started = performance.now();
+        const answer = { ...this.answer(selection, view, aggregate), ms: performance.now() - started };
+        this.latest.set(view, { inputs, answer });
+      }
+      answers.set(view, this.latest.get(view).answer);
     }
     return answers;
   }

@@ -34,6 +34,8 @@ class Card {
       html("div", { class: "body" }, this.chart.element, this.latent?.element, this.message),
       this.readout,
     );
+    const [across, up] = view.scales.map(({ groups }) => groups.at(-1).slot - groups[0].slot);
+    this.element.classList.toggle("wide", across > 1.3 * up);
   }
 
   /** Where the network has refused, there are no bars, but groups can still be chosen. */
@@ -66,7 +68,8 @@ class Card {
   draw() {
     const { answer, truth } = this;
     const { tolerance } = this.page;
-    const isBounded = !answer.refusal && Number.isFinite(answer.bound);
+    // A bound beyond the tallest bar says nothing. It is also where the lack of rollups tells.
+    const isBounded = !answer.refusal && answer.bound < 1;
     const isGood = isBounded && answer.bound <= tolerance;
     const bound = isBounded ? `bound ${formatPercent(answer.bound)}` : answer.refusal ? "no estimate" : "no bound";
     setText(this.badge, isGood ? bound : `⚠ ${bound}`);

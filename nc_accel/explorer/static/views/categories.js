@@ -91,6 +91,8 @@ class Categories {
       stretch(row.bar, 0, value);
       row.whisker.hidden = !counts[group] || !Number.isFinite(margin);
       if (!row.whisker.hidden) stretch(row.whisker, value - margin, value + margin);
+      // A whisker that runs off the scale has no cap there.
+      row.whisker.style.borderWidth = `0 ${Number(value + margin <= high)}px 0 ${Number(value - margin >= low)}px`;
       row.exact.hidden = exact === null;
       if (exact !== null) row.exact.style.left = `${percent(exact)}%`;
     });

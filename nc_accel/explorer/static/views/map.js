@@ -69,6 +69,7 @@ class HeatMap extends Plot {
     const chosen = new Set(this.page.chosen(this.view));
     const paths = blankPaths([...SHADES, ...EXACT_SHADES, "veil", "border"]);
     const seam = Math.min(across.unit, up.unit) > 7 ? 0.7 : 0;
+    this.svg.classList.toggle("fine", !seam);
     for (let cell = 0; cell < this.view.size; cell++) {
       const exact = truth?.values[cell] ?? null;
       if (!answer.counts[cell] && exact === null && !chosen.has(cell)) continue;
@@ -77,7 +78,7 @@ class HeatMap extends Plot {
       if (exact !== null) {
         paths[`${shade(exact)} dot`] += circle(x + width / 2, y + height / 2, Math.min(width, height) / 4);
       }
-      if (chosen.has(cell)) paths.border += this.borderOf(cell, chosen, x, y, width, height);
+      if (chosen.has(cell)) paths.border += this.borderOf(cell, chosen, across, up);
       else if (chosen.size) paths.veil += box(x, y, width, height);
     }
     // What stands aside, such as the values beyond the range, lies off the ground.
@@ -91,8 +92,15 @@ class HeatMap extends Plot {
     this.drawCursor();
   }
 
-  borderOf(cell, chosen, x, y, width, height) {
-    const row = cell % this.rows;
+  borderOf(cell, chosen, across, up) {
+    // A column or row that holds no data has no group. The cell before it takes it in, so that the border is whole.
+    const reach = (ruler, group) => {
+      const [own, next] = ruler.scale.groups.slice(group, group + 2);
+      return next && !own.aside && !next.aside ? ruler.edge(group + 1) - ruler.edge(group) : ruler.unit;
+    };
+    const [column, row] = this.split(cell);
+    const [width, height] = [reach(across, column), reach(up, row)];
+    const [x, y] = [across.edge(column), this.height - up.edge(row) - height];
     const sides = [
       [chosen.has(cell - this.rows), x, y, "v", height],
       [chosen.has(cell + this.rows), x + width, y, "v", height],
