@@ -15,7 +15,11 @@ SCALARS = _names(
     regexp_like regexp_replace replace reverse right rpad rtrim split_part starts_with strpos substr to_number
     translate upper array_length array_position array_to_string cardinality string_to_array
     age date date_bin date_part date_trunc isfinite make_date make_interval make_time make_timestamp make_timestamptz
-    now timezone to_char to_date to_timestamp transaction_timestamp some
+    now timezone to_char to_date to_timestamp transaction_timestamp
+    factorial gcd lcm scale min_scale trim_scale num_nonnulls num_nulls sind cosd tand sinh cosh tanh justify_days
+    justify_hours justify_interval bit_length octet_length repeat quote_ident quote_literal to_hex regexp_count
+    regexp_instr regexp_match regexp_substr regexp_split_to_array array_append array_cat array_remove
+    json_build_array json_build_object jsonb_build_array jsonb_build_object to_json to_jsonb
     """
 )
 """Built-in functions of one row that return one row and change nothing."""
@@ -23,7 +27,8 @@ SCALARS = _names(
 AGGREGATES = _names(
     """
     avg count max min sum stddev stddev_pop stddev_samp var_pop var_samp variance array_agg bool_and bool_or every
-    string_agg corr covar_pop covar_samp mode percentile_cont percentile_disc
+    string_agg json_agg json_object_agg jsonb_agg jsonb_object_agg regr_intercept regr_r2 regr_slope
+    corr covar_pop covar_samp mode percentile_cont percentile_disc
     """
 )
 
@@ -78,7 +83,18 @@ VALUES = frozenset(
 """Nodes that have a value of their own in each row."""
 
 PARTS = frozenset(
-    {exp.If, exp.Any, exp.All, exp.Tuple, exp.Identifier, exp.DataType, exp.DataTypeParam, exp.Dot, exp.Interval}
+    {
+        exp.If,
+        exp.Any,
+        exp.All,
+        exp.Tuple,
+        exp.Identifier,
+        exp.DataType,
+        exp.DataTypeParam,
+        exp.Dot,
+        exp.Interval,
+        exp.Kwarg,
+    }
 )
 """Nodes that are part of such a value."""
 

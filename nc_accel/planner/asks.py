@@ -60,8 +60,10 @@ class Prepare:
 
     sql: str
     types: tuple[int, ...]
-    self_contained: bool
-    """False if it reads other tables, whose columns may change while it stays prepared."""
+    reusable: bool
+    """False if it could mean something else the next time: it reads other tables, or has a literal such as 'now'."""
+    fallible: bool
+    """Whether Postgres might reject it although it accepts the client's statement."""
 
 
 @dataclass(frozen=True)

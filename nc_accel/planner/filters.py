@@ -245,7 +245,11 @@ def _term(node: exp.Expr, negated: bool, maker: KeyMaker) -> Term | None:
             kind, negated = exp.In, negated != isinstance(node, exp.NEQ)
     else:
         return None
-    if not maker.is_key(subject) or not operands or any(columns_in(part) or _is_list(part) for part in operands):
+    if (
+        not maker.is_key(subject)
+        or not operands
+        or any(columns_in(part) or isinstance(bare(part), exp.Any | exp.All | exp.Tuple) for part in operands)
+    ):
         return None
     key = maker.key(subject)
     instant = None
@@ -253,11 +257,4 @@ def _term(node: exp.Expr, negated: bool, maker: KeyMaker) -> Term | None:
         instant = maker.key(exp.Cast(this=subject.copy(), to=exp.DataType(this=_T.TIMESTAMPTZ)))
     return Comparison(
         key, instant, kind, [Constant(part) for part in operands], negated != bool(node.args.get("negate"))
-    )
-
-
-def _is_list(node: exp.Expr) -> bool:
-    node = bare(node)
-    return isinstance(node, exp.Any | exp.All | exp.Tuple) or (
-        node.name in ("some", "all") and isinstance(node, exp.Anonymous)
     )

@@ -52,13 +52,14 @@ class _Side:
             yield (None, self._sides(part)), part
 
     def _sides(self, condition: exp.Expr) -> frozenset[str]:
+        listed = _uncast(condition.expression.this) if isinstance(condition.expression, exp.Any) else None
+        if isinstance(condition, exp.EQ) and isinstance(listed, exp.Array):  # Postgres stores IN in this form.
+            condition = exp.In(this=condition.this.copy(), expressions=[item.copy() for item in listed.expressions])
         sides = [condition.this, condition.expression] if isinstance(condition, exp.EQ) else [condition]
         return frozenset(render(side, self._spelling) for side in sides)
 
     def _spelling(self, node: exp.Expr) -> str | None:
-        # Postgres stores a view with its implicit casts to text written out.
-        while isinstance(node, exp.Paren) or (isinstance(node, exp.Cast) and node.to.is_type("text")):
-            node = node.this
+        node = _uncast(node)
         if isinstance(node, exp.Column):
             return f"{self.locate(node)}.{node.name}"
         slot = slot_of(node)
@@ -82,6 +83,8 @@ class JoinedView:
         clauses = {key for key, value in view.args.items() if value}
         if clauses - {"expressions", "from_", "joins", "where"} or view.find(exp.Window, exp.Subquery, exp.Exists):
             return
+        if any(table.args.get("only") or table.args.get("sample") for table in tables):
+            return
         if any(call.name in ("unnest", "generate_series") for call in view.find_all(exp.Anonymous)):
             return
         if len({table.name for table in tables}) < len({(table.text("db"), table.name) for table in tables}):
@@ -92,6 +95,7 @@ class JoinedView:
         }
         side.known = self._known
         self._terms = {term for term, _ in side.terms()}
+        self._has_literals = bool(statement.literals)
         self._columns = {
             (side.locate(value), value.name): output_name(output) or ""
             for output in view.expressions
@@ -106,7 +110,9 @@ class JoinedView:
             return None
         for places in islice(permutations(range(len(items))), _MAX_PAIRINGS):
             if all(self._is_at(item, place) for item, place in zip(items, places, strict=True)):
-                terms = list(_Side(select, list(places), self._known, pins.literal).terms())
+                terms = list(
+                    _Side(select, list(places), self._known, pins.literal if self._has_literals else str).terms()
+                )
                 extra = [(outer, node) for (outer, sides), node in terms if (outer, sides) not in self._terms]
                 if self._terms <= {term for term, _ in terms} and all(outer is None and node for outer, node in extra):
                     return self._rows(select, places, [node for _, node in extra if node], pins)
@@ -137,6 +143,15 @@ class JoinedView:
                 yield from ((int(text.partition(".")[0]), text.partition(".")[2]) for text in sides)
             else:
                 yield from ((side.locate(column), column.name) for column in node.find_all(exp.Column))
+
+
+def _uncast(node: exp.Expr) -> exp.Expr:
+    """Postgres stores a view with its implicit casts to text written out."""
+    while isinstance(node, exp.Paren) or (
+        isinstance(node, exp.Cast) and render(node.to) in ("TEXT", "TEXT[]", "VARCHAR")
+    ):
+        node = node.this
+    return node
 
 
 def _is_plain_join(select: exp.Select) -> bool:

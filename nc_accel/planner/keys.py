@@ -15,23 +15,14 @@ from nc_accel.planner.relations import column_of, columns_in, is_per_row, render
 from nc_accel.planner.syntax import Sql, bare, function_of, slot_of
 from nc_accel.planner.values import Pins
 from nc_accel.template.bins import Dimension
-from nc_accel.template.source import quote_name
+from nc_accel.template.source import Kind, quote_name
 
-_CLOCK_FUNCTIONS = {"now", "transaction_timestamp", "age"}
-_PARTIAL_FUNCTIONS = {
-    "acos",
-    "asin",
-    "chr",
-    "exp",
-    "ln",
-    "log",
-    "log10",
-    "pow",
-    "power",
-    "sqrt",
-    "to_date",
-    "to_number",
+_PARTIAL = (exp.Anonymous, exp.Array, exp.Cast, exp.Div, exp.Mod, exp.Pow, exp.Substring)
+_TOTAL_FUNCTIONS = {
+    *("abs", "ceil", "coalesce", "floor", "greatest", "least", "nullif", "round", "trunc", "width_bucket"),
+    *("concat", "left", "length", "lower", "right", "upper", "date_bin", "date_part", "date_trunc", "to_char"),
 }
+_CLOCK_FUNCTIONS = {"now", "transaction_timestamp", "age"}
 
 
 class Expression:
@@ -43,7 +34,6 @@ class Expression:
         self.reads_clock = any(
             isinstance(part, allowed.CLOCKS) or function_of(part) in _CLOCK_FUNCTIONS for part in node.walk()
         )
-        self.fallible = any(map(_may_fail, node.walk()))
 
     @cached_property
     def sql(self) -> Sql:
@@ -56,11 +46,12 @@ class Expression:
 
 
 class Key(Expression):
-    def __init__(self, node: exp.Expr, dimension: int, checks: Checks) -> None:
+    def __init__(self, node: exp.Expr, dimension: int, kind: Kind, checks: Checks) -> None:
         super().__init__(node)
         self.dimension = dimension
         self.checks = tuple(map(Sql, checks.found))
         self.uses_parts = checks.uses_parts
+        self.fallible = any(_may_fail(part, kind) for part in node.walk())
 
 
 @dataclass
@@ -87,7 +78,8 @@ class KeyMaker:
                 f"{name}{where} is not a dimension of template {self.model.template.name}; "
                 "add it under [dimensions] and train again",
             )
-        return Key(bare(node), at, Checks(node, self.model.dimensions[at], self.pins))
+        dimension = self.model.dimensions[at]
+        return Key(bare(node), at, dimension.column.kind, Checks(node, dimension, self.pins))
 
     def keys(self, node: exp.Expr) -> Iterator[Key]:
         """The largest keys inside a lowered node. Rows that agree on them agree on the node."""
@@ -125,9 +117,15 @@ def split_refusal(text: str, dimension: Dimension, at: int) -> Refusal:
     return Refusal(Why.SPLIT, f"{text[:200]} {reason}")
 
 
-def _may_fail(node: exp.Expr) -> bool:
+def _may_fail(node: exp.Expr, kind: Kind) -> bool:
+    """Whether the operation could fail for some values of a column of that kind, short of an overflow."""
+    if not isinstance(node, _PARTIAL) or not columns_in(node):
+        return False
     if isinstance(node, exp.Div | exp.Mod):
         return bool(columns_in(node.expression))
     if isinstance(node, exp.Cast):
-        return bool(node.find(exp.Substring, exp.DPipe)) and bool(columns_in(node))
-    return function_of(node) in _PARTIAL_FUNCTIONS and bool(columns_in(node))
+        from_text = (
+            kind == Kind.TEXT or node.this.find(exp.DPipe, exp.Substring) or "to_char" in map(function_of, node.walk())
+        )
+        return bool(from_text) and not node.to.is_type("text", "varchar")
+    return function_of(node) not in _TOTAL_FUNCTIONS

@@ -103,6 +103,8 @@ class Summer:
 
     def _steady(self, node: exp.Expr) -> Sums | None:
         rows = self.rows
+        if node.find(exp.Tuple) and isinstance(node, exp.Tuple | exp.Anonymous | exp.Cast):
+            return None  # IS NULL would test the fields of a row, where COUNT tests the row.
         if self._never_null(node):
             count = rows
             if self.op == Op.COUNT:
@@ -136,7 +138,7 @@ class Summer:
         if isinstance(node, exp.Neg):
             return (inner := self.sums(node.this)) and replace(inner, total=f"(-{inner.total})")
         if isinstance(node, exp.Cast):
-            return self.sums(node.this) if self._loses_nothing(node) else None
+            return self._cast(node)
         if isinstance(node, exp.Mul):
             return self._scaled(node.this, "*", node.expression) or self._scaled(node.expression, "*", node.this)
         if isinstance(node, exp.Div) and (self.op == Op.COUNT or self.type_of(node) not in values.INTEGERS):
@@ -147,10 +149,19 @@ class Summer:
             return self._coalesced(*node.expressions)
         return None
 
-    def _loses_nothing(self, node: exp.Cast) -> bool:
-        if self.op == Op.COUNT or (node.to.is_type(_T.DECIMAL, _T.DOUBLE) and not node.to.expressions):
-            return True
-        return node.to.is_type(_T.INT, _T.BIGINT) and self.type_of(node.this) in values.INTEGERS
+    def _cast(self, node: exp.Cast) -> Sums | None:
+        """Only a cast that loses nothing is linear."""
+        source = self.type_of(node.this)
+        if self.op == Op.COUNT or (node.to.is_type(_T.INT, _T.BIGINT) and source in values.INTEGERS):
+            return self.sums(node.this)
+        if node.to.expressions or not node.to.is_type(_T.DECIMAL, _T.DOUBLE):
+            return None
+        if node.to.is_type(_T.DOUBLE) or source not in values.FLOATS:
+            return self.sums(node.this)
+        # A numeric takes 15 digits of a double, and so does this sum. Of a real it takes only 6.
+        inner = self.sums(node.this) if source == values.Oid.float8 else None
+        rounded = f"{inner and inner.total}::double precision::numeric::{self.number}"
+        return inner and replace(inner, total=rounded, squares=None)
 
     def _scaled(self, node: exp.Expr, operator: str, factor: exp.Expr) -> Sums | None:
         inner, text = self.sums(node), self.sql(factor)

@@ -109,7 +109,7 @@ class Checks:
         return False
 
     def _fix_inside(self, node: exp.Expr) -> None:
-        if isinstance(node, exp.If | exp.Any | exp.All | exp.Tuple):
+        if isinstance(node, exp.If | exp.Any | exp.All | exp.Tuple | exp.Kwarg):
             for child in node.iter_expressions():
                 self._fix_inside(child)
         else:
@@ -126,6 +126,8 @@ class Checks:
     def _sum(self, node: exp.Expr) -> bool:
         moment = self._one_of([node.this, node.expression])
         other = node.expression if moment is node.this else node.this
+        if moment and any(cast.to.is_type("time") for cast in moment.find_all(exp.Cast)):
+            self._check(_sql(moment))  # A time of day wraps round at midnight.
         if moment and self._dimension.column.kind.is_time and self._may_hold_months(other):
             # Adding a month folds the 29th to the 31st onto the 28th, so it is monotone only within a day.
             self._check(f"pg_catalog.date_trunc('day', {_sql(moment)})")

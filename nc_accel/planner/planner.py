@@ -22,7 +22,7 @@ from nc_accel.planner.joins import JoinedView
 from nc_accel.planner.keys import Key, split_refusal
 from nc_accel.planner.lexer import Statement
 from nc_accel.planner.margin import without_margins
-from nc_accel.planner.probes import Partition, Probes, Scale
+from nc_accel.planner.probes import RELATIVE_TIME, Partition, Probes, Scale
 from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.rewrite import ScanPlan, tail
 from nc_accel.planner.route import Question, route
@@ -76,7 +76,7 @@ class Planner:
         client = arguments.parameters
         described = (None if plan.cursor else context.described) or plan.described
         if described is None or (described is plan.described and not plan.self_contained):
-            described = plan.described = yield Describe(without_margins(without_cursor(statement.sql)), client.types)
+            described = plan.described = yield _describe(statement, client)
         answers = []
         for scan in plan.scans:
             selection = yield from self._select(scan, arguments, context)
@@ -85,9 +85,12 @@ class Planner:
                 raise Refusal(Why.LIMIT, f"the answer needs more than {MAX_CELLS:,} cells; group more coarsely")
             answers.append((scan, selection, cells, bound))
         sql, types = plan.sql.fill(arguments.literals), client.types + plan.types
-        rewritten = yield Prepare(plan.cursor + sql, types, plan.self_contained)
+        reusable = plan.self_contained and not (plan.sql.has_slots and RELATIVE_TIME.search(sql))
+        rewritten = yield Prepare(plan.cursor + sql, types, reusable, not plan.self_contained)
         if plan.cursor:
             rewritten = yield Describe(sql, types)
+        if rewritten.columns != described.columns and described is plan.described:
+            described = yield _describe(statement, client)  # A literal can be part of a type, as in numeric(10, 2).
         if rewritten.columns != described.columns:
             raise Refusal(Why.REJECTED, "the rewritten statement would change a column's name or type")
 
@@ -190,3 +193,7 @@ class Planner:
             if mass != 0:
                 bound = max(bound, cells.bounds[stat] * tallest / (tallest - mass)) if tallest > mass else math.inf
         return bound
+
+
+def _describe(statement: Statement, parameters: Parameters) -> Describe:
+    return Describe(without_margins(without_cursor(statement.sql)), parameters.types)

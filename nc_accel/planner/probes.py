@@ -29,7 +29,7 @@ _EVERY_VALUE_UP_TO = 10_000
 _CACHED_BINS = 500_000
 _SPAN_BINS = 60_000
 _INLINE_POINTS = 2_000
-_RELATIVE_TIME = re.compile(r"(?i)\b(?:now|today|tomorrow|yesterday)\b")
+RELATIVE_TIME = re.compile(r"(?i)\b(?:now|today|tomorrow|yesterday)\b")
 
 
 def typed(text: str, column: Column) -> str:
@@ -195,7 +195,7 @@ def _bound(expression: Expression, arguments: Arguments) -> Hashable:
 
 def _refuse_relative_time(expression: Expression, sql: str, arguments: Arguments, is_time: bool) -> None:
     texts = [*re.findall("'[^']*'", sql), *(arguments.string(slot) or "" for slot in expression.parameters)]
-    if is_time and (found := _RELATIVE_TIME.search(" ".join(texts))):
+    if is_time and (found := RELATIVE_TIME.search(" ".join(texts))):
         raise Refusal(Why.SYNTAX, f"'{found[0]}' is fixed when a statement is parsed; write now() or current_date")
 
 

@@ -16,6 +16,7 @@ from nc_accel.planner.values import Pins
 from nc_accel.template.source import Source, quote_name
 
 _FLATTENED = {"expressions", "from_", "joins", "where", "order", "with_"}
+_JOINS = "an inner SELECT joins other tables; register a template on a view of the join"
 _CLAUSE_NAMES = {"group": "GROUP BY", "windows": "WINDOW"}
 
 
@@ -79,6 +80,8 @@ class Rows:
     filters: list[exp.Expr] = field(default_factory=list)
     """Lowered conditions that these rows have passed already."""
     reads: list[Read] = field(default_factory=list)
+    joins: list[exp.Join] = field(default_factory=list)
+    """An inner SELECT's joins to other relations, with lowered conditions."""
     ctes: list[exp.CTE] = field(default_factory=list)
 
     def find(self, column: exp.Column) -> Relation | None:
@@ -197,6 +200,8 @@ class Flattener:
         if not isinstance(inner, exp.Select) or is_grouping(inner) or not (rows := self.rows(inner)):
             return None
         columns = self._flatten(inner, rows)
+        if rows.joins and (cte or inner.args.get("with_")):
+            raise Refusal(Why.RELATION, _JOINS)
         if cte:
             columns = _renamed(columns, cte)
             rows.ctes.append(cte)
@@ -209,7 +214,7 @@ class Flattener:
                 name = _CLAUSE_NAMES.get(clause, clause.upper())
                 raise Refusal(Why.RELATION, f"an inner {name} changes which rows are aggregated")
         if len(rows.items) < len(from_items(select)):
-            raise Refusal(Why.RELATION, "an inner SELECT joins other tables; register a template on a view of the join")
+            _take_joins(select, rows)
         where = select.args.get("where")
         rows.filters += [_lowered(rows, part) for part in conjuncts(where and where.this)]
         for ordered in (select.args.get("order") or exp.Order()).expressions:
@@ -258,6 +263,25 @@ def own_nodes(select: exp.Select) -> Iterator[exp.Expr]:
 
 def is_grouping(select: exp.Select) -> bool:
     return any(select.args.get(clause) for clause in ("group", "having", "distinct")) or bool(aggregates_of(select))
+
+
+def _take_joins(select: exp.Select, rows: Rows) -> None:
+    """For an inner SELECT whose joins only keep or repeat the template's rows, as a top-N filter does."""
+    if rows.joins or from_items(select)[0] is not rows.items[0] or any(output.is_star for output in select.expressions):
+        raise Refusal(Why.RELATION, _JOINS)
+    for join in select.args["joins"]:
+        condition = rows.lower(join.args.get("on") or exp.true())
+        is_plain = isinstance(join.this, exp.Subquery | exp.Values) or isinstance(join.this.this, exp.Identifier)
+        if (
+            not is_plain
+            or join.method
+            or join.args.get("using")
+            or join.side not in ("", "LEFT")
+            or not is_per_row(condition)
+        ):
+            raise Refusal(Why.RELATION, _JOINS)
+        join.set("on", join.args.get("on") and condition)
+        rows.joins.append(join)
 
 
 def _constant(query: exp.Query) -> exp.Expr | None:

@@ -58,6 +58,7 @@ def rewrite(
     calls = [[Call(call, scan.rows, scan.given) for call in aggregates_of(scan.select)] for scan in scans]
     type_of = yield from _types([node for each in calls for call in each for node in call.untyped()], maker, types)
     self_contained = all(table.name in _cte_names(parsed.tree) for table in parsed.tree.find_all(exp.Table))
+    self_contained &= not any(len(scan.rows.relations) > 1 and scan.aliases for scan in scans)
     added: list[int] = [] if model.watermark is None else [Oid.text]
     plans = []
     for scan, scan_calls in zip(scans, calls, strict=True):
@@ -121,7 +122,9 @@ def _types(nodes: list[exp.Expr], maker: KeyMaker, types: tuple[int, ...]) -> As
 
 def _replace_calls(scan: Scan, calls: list[Call], forms: list[Rewritten], fields: Fields, plain: bool) -> None:
     for output in list(scan.select.expressions):
-        if not isinstance(output, exp.Alias | exp.Column) and (name := output_name(output)):
+        if not isinstance(output, exp.Alias | exp.Column) and (
+            name := "?column?" if isinstance(bare(output), exp.Pow) else output_name(output)
+        ):
             alias = output.replace(exp.Alias(alias=exp.to_identifier(name, quoted=True)))
             alias.set("this", output)
     formulas = {id(call.node): form.formula for call, form in zip(calls, forms, strict=True)}
@@ -140,17 +143,16 @@ def _replace_calls(scan: Scan, calls: list[Call], forms: list[Rewritten], fields
 
 def _break_ties(select: exp.Select) -> None:
     """Orders tied groups by their keys, so that the pages of a LIMIT neither overlap nor depend on the route."""
-    group = select.args.get("group")
-    if (
-        group
-        and select.args.get("limit")
-        and not select.args.get("distinct")
-        and not group.find(*GROUP_SETS, exp.Query)
-    ):
-        order = select.args.get("order") or exp.Order()
-        for key in group.expressions:
+    group, limit = select.args.get("group"), select.args.get("limit")
+    if not group or not limit or select.args.get("distinct") or group.find(*GROUP_SETS, exp.Query):
+        return
+    if (options := limit.args.get("limit_options")) and options.args.get("with_ties"):
+        return
+    order, names = select.args.get("order") or exp.Order(), list(map(output_name, select.expressions))
+    for key in group.expressions:
+        if not isinstance(bare(key), exp.Column) or names.count(bare(key).name) < 2:
             order.append("expressions", exp.Ordered(this=key.copy(), nulls_first=False))
-        select.set("order", order)
+    select.set("order", order if order.expressions else None)
 
 
 def _replace_table(scan: Scan, kept: set[int], fields: Fields, maker: KeyMaker, client: int, added: int) -> list[Field]:
@@ -168,9 +170,14 @@ def _replace_table(scan: Scan, kept: set[int], fields: Fields, maker: KeyMaker, 
     outputs = [exposed(relation) for relation in relations]
     residue = [f"({render_lowered(node, fields.dimension)})" for node in scan.residue]
     residue += [f"{scan.given.rows(fields)} > 0"] if scan.given else []
+    for join in scan.rows.joins:
+        if condition := join.args.get("on"):
+            condition.replace(verbatim(render_lowered(condition, fields.dimension)))
     text = " ".join([render(scan.select), *residue, *(output for each in outputs for output in each)])
     alias = quote_name(relations[0].alias)
     used = {name: field for name, field in fields.named.items() if f"{alias}.{name}" in text}
+    # A scan nested in this one may have the same alias.
+    used = {name: field for name, field in used.items() if not isinstance(field, DimensionField) or field.at in kept}
     used = used or {'"nc$rows"': CountField(ROWS)}
     arrays = (f"{field.read(f'${client + added + n}')} AS {name}" for n, (name, field) in enumerate(used.items(), 1))
     cells = f"SELECT {', '.join(arrays)}"
@@ -183,11 +190,19 @@ def _replace_table(scan: Scan, kept: set[int], fields: Fields, maker: KeyMaker, 
         f"NOT EXISTS (SELECT {', '.join(map(quote_name, sorted(read.columns)))} FROM {read.name} WHERE false)"
         for read in scan.rows.reads
     ]
-    first = f"(SELECT {', '.join(['*', *outputs[0]])} FROM ({cells}) AS {alias} WHERE {' AND '.join(checks + residue)})"
-    scan.rows.items[0].replace(verbatim(f"{first} AS {alias}"))
+    if len(relations) > 1 and scan.aliases:
+        # GROUP BY would prefer a column of the joined tables that the view omits. If there is one, this is ambiguous.
+        names = list(map(quote_name, dict.fromkeys(scan.aliases)))
+        tables = [f"{read.name} AS t{at}" for at, read in enumerate(scan.rows.reads)]
+        own = f"(SELECT {', '.join(f'1 AS {name}' for name in names)}) AS own"
+        checks.append(f"NOT EXISTS (SELECT {', '.join(names)} FROM {', '.join([own, *tables])} WHERE false)")
+    first = scan.rows.items[0]
+    first.set("alias", exp.TableAlias(this=verbatim(alias)))
+    first.this.set("expressions", list(map(verbatim, [f"{alias}.*", *outputs[0]])))
+    first.this.set("from_", exp.From(this=verbatim(f"({cells}) AS {alias}")))
+    first.this.set("where", exp.Where(this=verbatim(" AND ".join(checks + residue))))
     for item, relation, columns in zip(scan.rows.items[1:], relations[1:], outputs[1:], strict=True):
         item.replace(verbatim(f"LATERAL (SELECT {', '.join(columns)}) AS {quote_name(relation.alias)}"))
-    assert all(not isinstance(field, DimensionField) or field.at in kept for field in used.values())
     return list(used.values())
 
 

@@ -39,6 +39,8 @@ class Scan:
     residue: list[exp.Expr] = field(default_factory=list)
     """Lowered conditions of inner SELECTs that span dimensions."""
     keys: list[Key] = field(default_factory=list)
+    aliases: list[str] = field(default_factory=list)
+    """The names in GROUP BY that were taken for output columns."""
     given: Presence | None = None
     """Set by a condition that a measure is, or is not, NULL."""
     cells_are_groups: bool = True
@@ -60,7 +62,8 @@ def find_scans(tree: exp.Expr, maker: KeyMaker, view: JoinedView) -> list[Scan]:
     for scan in found:
         _sort_clauses(scan, maker, flattener)
     for scan in found:
-        scan.rows.items = [item.replace(exp.Subquery()) for item in scan.rows.items]
+        scan.rows.items = [item.replace(exp.Subquery(this=exp.Select())) for item in scan.rows.items]
+        scan.rows.items[0].this.set("joins", scan.rows.joins or None)
     flattened = [cte for scan in found for cte in scan.rows.ctes]
     for cte in reversed(list(tree.find_all(exp.CTE, bfs=False))):
         if any(cte is used for used in flattened) and not any(cte_of(item) is cte for item in tree.find_all(exp.Table)):
@@ -79,6 +82,8 @@ def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:
     if any(output.is_star for output in select.expressions):
         raise Refusal(Why.COLUMN, "SELECT * over groups is not supported; list the columns")
     for node in own_nodes(select):
+        if isinstance(node, exp.WithinGroup):
+            raise Refusal(Why.AGGREGATE, f"{node.this.name}() needs the single rows, which a model does not keep")
         if isinstance(node, exp.Column):
             rows.find(node)  # Notes the column, for the check of privileges.
 
@@ -95,6 +100,10 @@ def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:
             return False
         return True
 
+    for join in rows.joins:
+        scan.cells_are_groups = False
+        for part in conjuncts(join.args.get("on")):
+            keep(part)
     for lowered in rows.filters:
         if not push(lowered):
             scan.residue.append(lowered)
@@ -157,6 +166,7 @@ def _grouped_by(scan: Scan, maker: KeyMaker) -> Iterator[exp.Expr]:
             named = [output.unalias() for output in select.expressions if output_name(output) == node.name]
             if not named and len(from_items(select)) == len(scan.rows.items):
                 raise Refusal(Why.COLUMN, f"GROUP BY {node.name} names neither a column nor an alias")
+            scan.aliases.append(node.name)
             yield from named or [node]
         elif (output := output_at(select, node, maker)) is not None:
             yield select.expressions[output].unalias()

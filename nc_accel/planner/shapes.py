@@ -17,7 +17,7 @@ from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.rewrite import Plan, rewrite
 from nc_accel.planner.scans import Scan, find_scans
 from nc_accel.planner.syntax import Parsed, Sql, parse
-from nc_accel.planner.values import Arguments, Pins
+from nc_accel.planner.values import Arguments, Pins, type_of_literal
 
 _CACHED_TEXT = 300_000
 """A plan's memory grows with its statement's length, so the cache is measured in characters."""
@@ -54,9 +54,7 @@ class Shapes:
 
     def plan(self, statement: Statement, arguments: Arguments) -> Asking[tuple[Plan, Context]]:
         """Also has the connection admitted, and settles the types of the arguments' parameters."""
-        # A literal's kind decides its type: text, a decimal, or an integer of up to 9, 18 or more digits.
-        kinds = tuple([(len(text) + 8) // 9 if text.isdigit() else -(text[0] in "'$") for text in statement.literals])
-        shape = statement.shape, kinds, arguments.parameters.types
+        shape = statement.shape, tuple(map(type_of_literal, statement.literals)), arguments.parameters.types
         draft = None
         for entry in self._cache.get(shape, ()):
             if all(arguments.raw(slot) == raw for slot, raw in entry.pins.items()):

@@ -46,6 +46,7 @@ class Sql:
 
     def __init__(self, text: str) -> None:
         self._text = text
+        self.has_slots = "\0" in text
         self._format = _SLOT.sub(r"{\1}", text.replace("{", "{{").replace("}", "}}")) if "\0" in text else None
 
     def fill(self, literals: tuple[str, ...]) -> str:
@@ -197,6 +198,14 @@ def _restore(tree: exp.Expr, literals: int, parameters: int, escapes: set[int]) 
             node.set("this", name if node.quoted else name.translate(_LOWER))
         elif isinstance(node, exp.Anonymous) and (kind := _GROUP_SETS.get(node.name)):
             node.replace(kind(expressions=node.expressions))
+        elif isinstance(node, exp.Anonymous) and node.name.lower() in ("all", "some") and len(node.expressions) == 1:
+            quantifier = exp.All if node.name.lower() == "all" else exp.Any
+            argument = node.expressions[0]
+            node.replace(
+                quantifier(
+                    this=exp.Subquery(this=argument) if isinstance(argument, exp.Select) else exp.Paren(this=argument)
+                )
+            )
         elif isinstance(node, exp.Anonymous):
             node.set("this", node.name.removeprefix(_HIDDEN))
             _narrow_distinct(node)
@@ -260,6 +269,8 @@ def _check(tree: exp.Expr) -> Iterator[str]:
 
 def _binds_differently(node: exp.Expr) -> bool:
     """Whether sqlglot might rank this operator and the one above it otherwise than Postgres does."""
+    if isinstance(node, exp.Any | exp.All) and node.parent and type(node.parent) in allowed.OPERATORS:
+        return isinstance(node.parent.parent, exp.Not)  # `a !~ ANY (b)` is read as `NOT a ~ ANY (b)`.
     if isinstance(node, (*allowed.PREDICATES, exp.Not, exp.Escape)):
         return isinstance(node.parent, allowed.PREDICATES) and node.arg_key != "expressions"
     return isinstance(node, exp.Neg | exp.Add | exp.Sub | exp.Mul | exp.Div) and isinstance(node.parent, exp.AtTimeZone)

@@ -63,6 +63,16 @@ _TIME = re.compile(
 _NUMERIC = NumericBinaryLoader(Oid.numeric)
 
 
+def type_of_literal(literal: str) -> int:
+    """0 for a quoted one, whose type depends on where it stands."""
+    if not literal.isdigit():
+        return 0 if literal[0] in "'$" else Oid.numeric
+    if len(literal) < 10:
+        return Oid.int4
+    digits = literal.lstrip("0")[:20] or "0"
+    return next((oid for oid in (Oid.int4, Oid.int8) if int(digits) < INTEGERS[oid]), Oid.numeric)
+
+
 def from_text(oid: int, text: str) -> Any:
     """A value that orders as Postgres's does, times as microseconds since 2000; None if it is not certain."""
     if oid in TEXTS:
@@ -165,12 +175,10 @@ class Arguments:
                 return oid, from_binary(oid, data, self.encoding) if _SIZES.get(oid, len(data)) == len(data) else None
             return oid, from_text(oid, data.decode(self.encoding))
         literal = self.literals[slot]
-        if literal[0] in "'$":
-            text = unquote(literal)
-            return expected, None if text is None else from_text(expected, text)
-        if len(literal) < 10 and literal.isdigit():
-            return Oid.int4, int(literal)
-        return Oid.numeric, from_text(Oid.numeric, literal)
+        if oid := type_of_literal(literal):
+            return oid, from_text(oid, literal) if oid == Oid.numeric else int(literal)
+        text = unquote(literal)
+        return expected, None if text is None else from_text(expected, text)
 
 
 class Pins(dict[int, Hashable]):

@@ -77,7 +77,9 @@ def description_of(replies: list[tuple[int, bytes]]) -> Description:
 
 _SAVE = run_fresh(b"SAVEPOINT nc_accel")
 _RELEASE = run_fresh(b"RELEASE nc_accel")
-_UNDO = Batch(wire.close_portal(SCRATCH), 1).then(run_fresh(b"ROLLBACK TO nc_accel")).then(_RELEASE)
+UNBLOCK = Batch(wire.close_portal(SCRATCH), 1)
+"""A failure leaves the scratch portal open."""
+_UNDO = UNBLOCK.then(run_fresh(b"ROLLBACK TO nc_accel")).then(_RELEASE)
 
 
 class Backend:

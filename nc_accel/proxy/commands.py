@@ -16,7 +16,6 @@ _EXPLAIN = re.compile(
 _SETTING = r'"?nc_accel"?\s*\.\s*"?(\w+)"?'
 _SET = re.compile(rf"(?is)\s*set\s+(?:session\s+|local\s+)?{_SETTING}\s*(?:=|to\b)\s*(.*?)\s*")
 _SHOW = re.compile(rf"(?i)\s*show\s+{_SETTING}\s*")
-_IN_BLOCK_ONLY = re.compile(r"(?i)\s*(?:set\s+(?:local|transaction|constraints)|declare|savepoint|release)\b")
 _CHANGES_SYNTAX = re.compile(r"(?i)client_encoding|\bnames\b|standard_conforming_strings|\bbinary\b|reset\s+all")
 
 
@@ -56,24 +55,23 @@ def read_command(statement: Statement) -> Command:
 
 
 def can_split(commands: list[Command], in_block: bool) -> bool:
-    """Whether the statements of one Query do the same when they are sent one by one, in one batch."""
+    """Whether the statements of one Query do the same when they are sent one by one, in a transaction block."""
+    explicit = in_block or commands[0].statement.keyword in ("begin", "start")
     declared = False
     for command in commands:
         keyword, text = command.statement.keyword, " ".join(command.statement.shape)
         if command.explain or command.error or keyword in ("select", "with", "show", "close", "explain"):
             continue
         declared |= keyword == "declare"
-        if keyword in ("begin", "start"):
-            in_block = True
-        elif keyword in ("commit", "end", "rollback"):
-            if not in_block or command is not commands[-1] or "prepared" in text.lower():
-                return False
+        if keyword in ("commit", "end", "rollback"):
+            allowed = explicit and command is commands[-1] and "prepared" not in text.lower()
         elif keyword in ("fetch", "move"):
-            if not declared:  # An older cursor may be BINARY, which Bind would override.
-                return False
-        elif keyword not in ("set", "reset", "declare", "savepoint", "release"):
-            return False
-        if _CHANGES_SYNTAX.search(text) or (not in_block and _IN_BLOCK_ONLY.match(text)):
+            allowed = declared  # An older cursor may be BINARY, which Bind would override.
+        elif keyword in ("begin", "start", "savepoint", "release"):
+            allowed = explicit
+        else:
+            allowed = keyword in ("set", "reset", "declare")
+        if not allowed or _CHANGES_SYNTAX.search(text):
             return False
     return True
 

@@ -46,7 +46,8 @@ _TABLE = (
     "pg_catalog.has_table_privilege(pg_catalog.to_regclass(${0}), 'SELECT')"
 )
 
-# An overload counts unless it takes a type that no template's expression has, as pgvector's and citext's do.
+# An overload counts unless it takes a type that no template's expression has, as pgvector's, citext's and the
+# operators of intarray do.
 _SHADOWS = """
     ARRAY(
         SELECT name FROM (
@@ -55,7 +56,8 @@ _SHADOWS = """
               AND pg_catalog.pg_function_is_visible(oid)
             UNION ALL
             SELECT oprname, ARRAY[oprleft, oprright] FROM pg_catalog.pg_operator
-            WHERE oid >= '16384' AND pg_catalog.pg_operator_is_visible(oid)
+            WHERE oid >= '16384' AND pg_catalog.pg_operator_is_visible(oid) AND NOT EXISTS (
+                SELECT FROM pg_catalog.pg_type t WHERE t.oid = ANY (ARRAY[oprleft, oprright]) AND typcategory = 'A')
             UNION ALL
             SELECT typname, '{}' FROM pg_catalog.pg_type
             WHERE typname = ANY ($2::pg_catalog.name[]) AND typnamespace <> '11' AND pg_catalog.pg_type_is_visible(oid)

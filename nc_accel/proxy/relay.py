@@ -18,6 +18,8 @@ from nc_accel.proxy import wire
 from nc_accel.proxy.link import Link
 
 _DATA_ROW, _READY, _ERROR, _COMPLETE, _STATUS, _COPY_IN, _COPY_BOTH, _NOTIFY, _NOTICE = b"DZECSGWAN"
+_SYNC, _BIND, _EXECUTE = b"SBE"
+_CLOSES_BATCH, _IN_BATCH, _ENDS_COPY = frozenset(b"QFS"), frozenset(b"PBEDC"), frozenset(b"cf")
 _BULK = frozenset(b"Dd")
 _CLOSING = frozenset(b"123TnCsI")
 _ACKNOWLEDGEMENTS = frozenset(b"123n")
@@ -69,6 +71,8 @@ class Relay:
         self.in_block = self.aborted = self.skipping = self.copying = self.lost = False
         self.wrote = False
         """Whether this connection has committed a write."""
+        self.unsynced = False
+        """Whether the proxy's own statements are all that has run in the open batch."""
         self.hiding = False
         """Whether a simple Query is being answered through the extended protocol."""
         self.held = b""
@@ -78,6 +82,7 @@ class Relay:
         self._writing = self._rolled_back = False
         self._exchange: Exchange | None = None
         self._at_risk: dict[int, int] = {}
+        self._syncs_since_execute = self._sent_before_sync = 0
         self._passing = 0
         self._pieces: list[bytes] = []
         self._missing = 0
@@ -87,20 +92,43 @@ class Relay:
         """Whether the server has answered all that the client sent."""
         return self.asked == self.answered and (self.done == self.sent or self.skipping)
 
-    def close_batch(self) -> None:
-        self.asked += 1
-        self.sent = 0
-        self.busy = False
+    def count(self, kind: int) -> None:
+        """Notes a message of the client's on its way to the server."""
+        if kind in _CLOSES_BATCH:
+            if kind != _SYNC and self.sent:
+                # If the batch has failed or fails, the server ignores this Query, and sends one ReadyForQuery fewer.
+                self.lost |= self.skipping and self.asked == self.answered
+                self._at_risk[self.asked] = self.sent
+            self._syncs_since_execute = self._syncs_since_execute + 1 if kind == _SYNC else 0
+            self._sent_before_sync, self.sent = self.sent, 0
+            self.asked += 1
+            self.busy = self.unsynced = False
+        elif kind in _IN_BATCH:
+            self.sent += 1
+            if kind in (_BIND, _EXECUTE):
+                self.busy, self._syncs_since_execute = True, 0
+                self.unsynced &= kind == _BIND
+        elif kind in _ENDS_COPY and self._syncs_since_execute:
+            # The server ignored the Sync after the COPY's Execute, unless the COPY failed before it got there.
+            self.lost |= self._syncs_since_execute > 1 or self.skipping or not self.copying
+            self.asked -= 1
+            self.sent += self._sent_before_sync
+            self.busy, self._syncs_since_execute = True, 0
 
-    def close_batch_by_query(self) -> None:
-        """If the batch has failed or fails, the server ignores the Query, and sends one ReadyForQuery fewer."""
-        if self.sent:
-            self.lost |= self.skipping and self.asked == self.answered
-            self._at_risk[self.asked] = self.sent
-        self.close_batch()
+    def send(self, *messages: bytes) -> None:
+        """Queues messages that count as the client's own."""
+        for message in messages:
+            self.count(message[0])
+        self.unsent += b"".join(messages)
+
+    def abandon_batch(self) -> None:
+        """Before the proxy ends a failed batch with a Sync of its own."""
+        self.sent = self.done = 0
+        self.busy = self.skipping = False
 
     def start(self, exchange: Exchange) -> None:
         self._exchange = exchange
+        self.unsynced = exchange.data != wire.SYNC and not self.busy
         data, self.unsent = self.unsent + exchange.data, b""
         self._link.to_server(data if exchange.data == wire.SYNC else data + wire.FLUSH)
 
@@ -224,4 +252,5 @@ class Relay:
         elif tag.startswith((b"DEALLOCATE", b"DISCARD ALL", b"PREPARE")):
             self._listener.deallocated(tag)
         elif tag in (b"DO", b"CALL"):
+            self._writing = True
             self._listener.deallocated(b"DEALLOCATE")

@@ -67,6 +67,9 @@ class Responder:
             return []
         return self._accelerator.candidates(self._database, command.statement.sql)
 
+    def wants(self, command: Command) -> bool:
+        return bool(command.explain or command.error or self.candidates(command))
+
     def respond(self, command: Command, parameters: Parameters, prepared: bytes | None) -> Task[Response]:
         """`prepared` is the client's name for the statement, if it has one. Raises Failed or Skipped."""
         yield from self.server.settle()
@@ -133,12 +136,12 @@ class Responder:
                 reply = yield ask
             elif isinstance(ask, Describe):
                 reply = yield from server.describe(ask.sql.encode(encoding), ask.types)
+            elif ask.fallible and not server.can_undo:
+                raise Refusal(Why.TRANSACTION, "a step could fail, and this pipeline could not undo that; use BEGIN")
             elif isinstance(ask, Fetch):
-                if ask.fallible and not server.can_undo:
-                    raise Refusal(Why.TRANSACTION, "an expression could fail, and this pipeline could not undo that")
                 reply = yield from server.fetch(ask.sql.encode(encoding), ask.parameters)
             else:
-                scope = context.key if ask.self_contained else object()
+                scope = context.key if ask.reusable else object()
                 name, reply = yield from server.prepare(ask.sql.encode(encoding), ask.types, scope)
 
     def _explain(self, command: Command, parameters: Parameters) -> Task[Response]:

@@ -1,13 +1,11 @@
 """One client's connection, from the end of authentication on. Bytes in, bytes out: no I/O.
 
 The client's messages pass straight through, until a Query or a Bind that the proxy might answer. The rest of the
-client's stream then waits while a task (`responder`) talks to the backend, and decides between the statement as it
+client's stream then waits while a task (`takeover`) talks to the backend, and decides between the statement as it
 came and its rewritten form. Parse is never held up: parameters are known only at Bind.
 """
 
 import re
-import time
-from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -15,21 +13,21 @@ from typing import Any
 
 from nc_accel.planner.asks import Compute
 from nc_accel.planner.lexer import MAX_STATEMENT, lex
-from nc_accel.planner.refusal import Refusal, Why
-from nc_accel.planner.values import Parameters
+from nc_accel.planner.refusal import Refusal
 from nc_accel.proxy import wire
 from nc_accel.proxy.accelerator import Accelerator
-from nc_accel.proxy.backend import Failed, Skipped, Task
-from nc_accel.proxy.commands import QUERIES, Command, can_split, read_command
-from nc_accel.proxy.link import Link, Outcome
+from nc_accel.proxy.backend import Task
+from nc_accel.proxy.commands import Command, read_command
+from nc_accel.proxy.link import Link
 from nc_accel.proxy.relay import Relay
-from nc_accel.proxy.responder import Responder, Response
+from nc_accel.proxy.responder import Responder
+from nc_accel.proxy.takeover import Takeover
 
 MAX_HELD = 4 * MAX_STATEMENT
 """A longer message is passed on in pieces, unread."""
 
 _MAX_STATEMENTS = 1024
-_QUERY, _PARSE, _BIND, _EXECUTE, _DESCRIBE, _CLOSE, _SYNC, _CALL, _COPY_DONE, _COPY_FAIL = b"QPBEDCSFcf"
+_QUERY, _PARSE, _CLOSE = b"QPC"
 _KNOWN = frozenset(b"QPBEDCSFHXdcf")
 _READ = frozenset(b"QPBC")
 _NAME = 63
@@ -37,6 +35,7 @@ _NAME = 63
 _OF_INTEREST = re.compile(
     rb"(?:count|sum|avg|min|max|var\w*+|stddev\w*+|bool_\w++)\"?\s*+[(/-]|group|distinct|having|nc_accel|approx|/\*\+"
 )
+_DATED = re.compile(r"['$][^0-9\\]*[0-9\\]")
 _NEVER = (b"insert", b"update", b"delete")
 _unpack = wire.HEADER.unpack_from
 
@@ -53,17 +52,15 @@ class _Prepared:
 class Session:
     def __init__(self, accelerator: Accelerator, link: Link, startup_parameters: Mapping[str, str]) -> None:
         self._link = link
-        self._observer = accelerator.observer
         self._relay = relay = Relay(link, self)
         database = startup_parameters.get("database") or startup_parameters.get("user", "")
         self._responder = Responder(accelerator, relay, database)
+        self._takeover = Takeover(self._responder, relay, accelerator.observer)
         self._statements: dict[bytes, _Prepared] = {}
         """The client's prepared statements that are of interest."""
-        self._outcomes: deque[tuple[int, float, str, Response]] = deque(maxlen=_MAX_STATEMENTS)
         self._task: Task[None] | None = None
         self._buffer = b""
         self._passing = 0
-        self._syncs_since_execute = self._sent_before_sync = 0
         self.from_server = relay.feed
 
     @property
@@ -112,7 +109,7 @@ class Session:
                     task, out = found, out + data[start:at]
                     start = at = end
                     break
-            self._count(kind)
+            relay.count(kind)
             at = end
         self._buffer, self._passing = data[at:], max(at - size, 0)
         if task:
@@ -124,28 +121,6 @@ class Session:
         if relay.held and relay.asked == relay.answered:
             relay.write()
 
-    def _count(self, kind: int) -> None:
-        relay = self._relay
-        if kind in (_QUERY, _CALL):
-            relay.close_batch_by_query()
-            self._syncs_since_execute = 0
-        elif kind == _SYNC:
-            self._syncs_since_execute += 1
-            self._sent_before_sync = relay.sent
-            relay.close_batch()
-        elif kind in (_BIND, _EXECUTE):
-            relay.sent += 1
-            relay.busy = True
-            self._syncs_since_execute = 0
-        elif kind in (_PARSE, _DESCRIBE, _CLOSE):
-            relay.sent += 1
-        elif kind in (_COPY_DONE, _COPY_FAIL) and self._syncs_since_execute:
-            # The server ignored the Sync after the COPY's Execute, unless the COPY failed before it got there.
-            relay.lost |= self._syncs_since_execute > 1 or relay.skipping or not relay.copying
-            relay.asked -= 1
-            relay.sent, relay.busy = relay.sent + self._sent_before_sync, True
-            self._syncs_since_execute = 0
-
     def _read(self, kind: int, message: bytes, length: int) -> bytes | Task[None] | None:
         """None to pass the message on; other bytes to pass on in its place; or a task that takes it over."""
         statements, whole = self._statements, length <= MAX_HELD
@@ -153,7 +128,9 @@ class Session:
             if statements:
                 statements.pop(b"", None)
             commands = self._commands(message[5:-1]) if whole and message[-1] == 0 else None
-            return self._query(message, commands) if commands else None
+            if commands:
+                return self._query(message, commands)
+            return self._takeover.forward(message) if self._relay.unsynced and whole else None
         if kind == _PARSE:
             if statements:
                 statements.pop(message[5:].partition(b"\0")[0][:_NAME], None)
@@ -164,8 +141,9 @@ class Session:
             if message[5:6] == b"S":
                 statements.pop(message[6:-1][:_NAME], None)
             return None
-        prepared = statements.get(message[5:].partition(b"\0")[2].partition(b"\0")[0][:_NAME]) if whole else None
-        return self._bind(message, prepared) if prepared else None
+        name = message[5:].partition(b"\0")[2].partition(b"\0")[0][:_NAME]
+        prepared = statements.get(name) if whole else None
+        return self._bind(message, name, prepared) if prepared else None
 
     def _commands(self, sql: bytes) -> list[Command] | None:
         lowered = sql.lower()
@@ -178,18 +156,15 @@ class Session:
         except (Refusal, UnicodeError):
             return None
 
-    def _is_wanted(self, command: Command) -> bool:
-        return bool(command.explain or command.error or self._responder.candidates(command))
-
     def _query(self, message: bytes, commands: list[Command]) -> bytes | Task[None] | None:
         relay, encoding = self._relay, self._responder.encoding
         if any(command.plain != command.statement.sql for command in commands):
             message = wire.query(";".join(command.plain for command in commands).encode(encoding))
-        if not relay.lost and any(map(self._is_wanted, commands)):
-            return self._answer_query(message, commands)
+        if not relay.lost and any(map(self._responder.wants, commands)):
+            return self._takeover.query(message, commands)
         for command in commands:
-            self._record(command, Response(), time.perf_counter())
-        return message
+            self._takeover.record(command)
+        return self._takeover.forward(message) if relay.unsynced else message
 
     def _parse(self, message: bytes) -> bytes | None:
         relay = self._relay
@@ -206,68 +181,15 @@ class Session:
             return None
         return wire.parse(name, command.plain.encode(self._responder.encoding), types)
 
-    def _bind(self, message: bytes, prepared: _Prepared) -> Task[None] | None:
+    def _bind(self, message: bytes, name: bytes, prepared: _Prepared) -> Task[None] | None:
         relay, command = self._relay, prepared.command
-        # A statement's literals were read under the settings of its Parse.
-        current = prepared.epoch == relay.epoch or not command.statement.literals or command.explain or command.error
-        if current and not relay.lost and self._is_wanted(command):
-            return self._answer_bind(message, wire.read_bind(message[5:]), prepared)
-        self._record(command, Response(), time.perf_counter())
+        # A statement's dates and times were read under the settings of its Parse.
+        current = prepared.epoch == relay.epoch or not any(map(_DATED.match, command.statement.literals))
+        current = current or bool(command.explain or command.error)
+        if current and not relay.lost and self._responder.wants(command):
+            return self._takeover.bind(message, command, prepared.types, lambda: self._statements.get(name) is prepared)
+        self._takeover.record(command)
         return None
-
-    def _answer_bind(self, message: bytes, bind: wire.Bind, prepared: _Prepared) -> Task[None]:
-        started, relay = time.perf_counter(), self._relay
-        try:
-            yield from self._responder.server.settle()
-            known = self._statements.get(bind.statement[:_NAME]) is prepared
-            if known and len(bind.formats) == len(bind.values) >= len(prepared.types):
-                types = prepared.types + (0,) * (len(bind.values) - len(prepared.types))
-                parameters = Parameters(types, bind.formats, bind.values)
-                response = yield from self._responder.respond(prepared.command, parameters, bind.statement)
-                self._record(prepared.command, response, started)
-                if response.name and (answer := response.parameters):
-                    message = wire.bind(bind.portal, response.name, answer.formats, answer.values, bind.results)
-        except Failed as failure:
-            relay.fail(failure.error)
-        except Skipped:
-            pass
-        self._send(message)
-
-    def _answer_query(self, message: bytes, commands: list[Command]) -> Task[None]:
-        """Answers through the extended protocol, whose extra replies the relay hides."""
-        started, relay, server = time.perf_counter(), self._relay, self._responder.server
-        try:
-            yield from server.settle()
-        except Skipped:
-            return self._send(message)
-        if relay.aborted or (len(commands) > 1 and (relay.sent or not can_split(commands, relay.in_block))):
-            return self._send(message)
-        try:
-            for command in commands:
-                response = Response()
-                if self._is_wanted(command):
-                    response = yield from self._responder.respond(command, Parameters(), None)
-                self._record(command, response, started)
-                if response.name and (answer := response.parameters):
-                    bound = [wire.bind(b"", response.name, answer.formats, answer.values)]
-                elif len(commands) == 1:
-                    return self._send(message)
-                else:
-                    sql = (" " * command.statement.start + command.plain).encode(self._responder.encoding)
-                    bound = [wire.parse(b"", sql), wire.bind(b"", b"")]
-                relay.hiding = True
-                self._send(*bound, *_DESCRIBE_AND_RUN)
-        except Failed as failure:
-            relay.fail(failure.error)
-        except Skipped:
-            pass
-        self._send(_CLOSE_UNNAMED, wire.SYNC)
-
-    def _send(self, *messages: bytes) -> None:
-        """Queues messages that count as the client's own."""
-        for message in messages:
-            self._count(message[0])
-        self._relay.unsent += b"".join(messages)
 
     def _advance(self, finished: Future[Any] | None = None) -> None:
         """Runs the task until it has to wait."""
@@ -287,23 +209,14 @@ class Session:
         else:
             relay.start(wait)
 
-    def _record(self, command: Command, response: Response, started: float) -> None:
-        if command.statement.keyword in QUERIES and not command.explain:
-            if command.hint.exact:
-                response.refusal = Refusal(Why.EXACT, "")
-            elif not (response.refusal or response.decision) and self._responder.candidates(command):
-                response.refusal = Refusal(Why.SESSION, "")
-            self._outcomes.append((self._relay.asked, started, command.statement.sql, response))
-
     # What the relay reports.
 
     def exchanged(self) -> None:
         self._advance()
 
     def ready(self, batch: int) -> None:
-        while self._outcomes and self._outcomes[0][0] <= batch:
-            _, started, sql, response = self._outcomes.popleft()
-            self._observer.record(_outcome(sql, time.perf_counter() - started, response))
+        if self._takeover.unreported:
+            self._takeover.report(batch)
 
     def failed(self, batch: int, done: int) -> None:
         for name, prepared in list(self._statements.items()):
@@ -317,17 +230,3 @@ class Session:
             self._statements = {
                 name: kept for name, kept in self._statements.items() if not name or kept.position >= now
             }
-
-
-_DESCRIBE_AND_RUN = wire.describe_portal(b""), wire.execute(b"")
-_CLOSE_UNNAMED = wire.close_statement(b"")
-
-
-def _outcome(sql: str, seconds: float, response: Response) -> Outcome:
-    served, decision = response.served, response.decision
-    template, version = (served.model.template.name, served.version) if served else (None, None)
-    if decision:
-        return Outcome(decision.route, seconds, sql, template, version, None, decision.error_bound, decision.estimates)
-    return Outcome(
-        "postgres", seconds, sql, template, version, response.refusal.why if response.refusal else Why.NO_TEMPLATE
-    )

@@ -91,6 +91,18 @@ ANSWERED = {
         "SELECT (SELECT count(*) FROM sales s WHERE s.mood = m) FROM unnest(ARRAY['ok'::mood, 'sad']) m",
         "SELECT count(*) FROM sales WHERE EXISTS (SELECT FROM (VALUES ('north')) v(r) WHERE r = region)",
     ],
+    "ties, lists and joins": [
+        "SELECT paid FROM sales GROUP BY paid, mood ORDER BY count(*) > 0 FETCH FIRST 1 ROWS WITH TIES",
+        "SELECT paid, mood AS paid, count(*) FROM sales GROUP BY paid, mood LIMIT 50",
+        "SELECT count(*) FROM sales WHERE region <> ALL (ARRAY['north', 'East']) AND \"Size\" = SOME ('{1,2}')",
+        "SELECT count(*) FROM sales WHERE region NOT LIKE ALL (ARRAY['n%', 's%'])",
+        'SELECT count(*) FROM sales WHERE "Size" > ALL (SELECT 1)',
+        'SELECT "Size" ^ 2, make_interval(days => "Size"), count(*) FROM sales GROUP BY 1, 2',
+        """SELECT mood, sum(amount) FROM (
+               SELECT o.mood, o.amount FROM sales o
+               JOIN (SELECT region AS r FROM sales s GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT 3) i ON region = i.r
+               LEFT JOIN (VALUES (true), (true)) v(p) ON p = o.paid WHERE delay >= 0) s GROUP BY 1""",
+    ],
     "text": [
         "SELECT count(*) FROM sales WHERE region < 'north'",
         "SELECT count(*) FROM sales WHERE code = 'a'",
@@ -135,6 +147,11 @@ FORWARDED = {
     "SELECT count(*) FROM (SELECT unnest(ARRAY[1, 2]), paid FROM sales) s": "more than one row",
     "SELECT max(n) FROM (SELECT row_number() OVER () n FROM sales) s": "more than one row",
     "SELECT count(*) FROM sales WHERE random() < 2": "random()",
+    "SELECT count(*) FROM sales WHERE region !~ ANY (ARRAY['n', 's'])": "needs parentheses",
+    'SELECT count(DISTINCT day), rank(3) WITHIN GROUP (ORDER BY "Size") FROM sales': "single rows",
+    "SELECT count(*) FROM sales WHERE at::time - interval '30 minutes' < '23:40'": "splits a bin",
+    "SELECT count((paid, mood)) FROM sales": "not linear",
+    "SELECT sum(ratio::numeric) FROM sales": "not linear",
     "SELECT count(s) FROM sales s": "whole row",
     "SELECT count(*) FROM sales a JOIN sales b USING (id)": "joined to itself",
     "SELECT count(*) FROM (VALUES ('x')) v(r) LEFT JOIN sales ON region = r": "LEFT JOIN",
@@ -214,6 +231,18 @@ def test_bound_grains_widths_and_limits(pair):
         for parameters in (["month", 30.0, 2, 5], ["week", 15.0, 3, 7]) * 4:
             pair.check(sql, parameters, prepare=True)
         pair.check(sql, ["minute", 15.0, 3, 7], route="postgres", prepare=True)
+
+
+def test_literals_that_decide_a_type(pair):
+    for number in (1_000_000_000, 3_000_000_000):
+        pair.check(f"SELECT sum(CASE WHEN paid THEN {number} ELSE 0 END) FROM sales")
+    for places in (2, 1):
+        pair.check(f"SELECT avg(amount)::numeric(10, {places}) FROM sales")
+
+
+def test_the_literal_now_does_not_freeze(pair):
+    first, second = (pair.proxied.run("SELECT 'now'::timestamp, count(*) FROM sales") for _ in range(2))
+    assert first.route == second.route == "rollup" and first.rows < second.rows
 
 
 def test_date_style(pair):

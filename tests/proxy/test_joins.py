@@ -48,6 +48,7 @@ def joined(new_database):
         "SELECT a.name, count(*) FROM port a JOIN trip ON trip.origin = a.id JOIN public.line ON line.line = trip.line "
         "LEFT OUTER JOIN port b ON trip.dest = b.id WHERE trip.state = 'ok' AND b.land IS NULL GROUP BY a.name",
         f"SELECT b, max(fare) FROM (SELECT l.brand AS b, t.fare FROM {JOIN} WHERE t.state = 'ok') s GROUP BY 1",
+        f"SELECT upper(brand) AS b, count(*) FROM {JOIN} WHERE t.state = 'ok' GROUP BY b",
         "SELECT land, count(*), sum(fare) FROM trips JOIN port ON port.name = from_name GROUP BY 1",
         f'SELECT "Kind; x", sum("%s") FROM {ODD} WHERE "select" < 7 GROUP BY 1',
     ],
@@ -66,6 +67,7 @@ def test_answered(joined, sql):
         f"SELECT count(*) FROM {JOIN.replace('o.id = t.origin', 'o.id = t.dest')} WHERE t.state = 'ok'",
         f"SELECT o.land, count(*) FROM {JOIN} WHERE t.state = 'ok' GROUP BY 1",
         f"SELECT count(*) FROM {JOIN} WHERE t.state = 'ok' AND origin = 1",
+        f"SELECT count(*), brand AS origin FROM {JOIN} WHERE t.state = 'ok' GROUP BY brand, origin",
         "SELECT count(*) FROM trip",
         "SELECT count(*) FROM low",
     ],

@@ -11,9 +11,11 @@ import psycopg
 import pytest
 from psycopg import errors
 
+from nc_accel.embedded import EmbeddedPostgres, packaged_binaries
 from nc_accel.proxy import wire
 from nc_accel.proxy.wire import FLUSH, SYNC, bind, describe_portal, describe_statement, execute, parse, query
-from tests.support import Client
+from tests.proxy.conftest import SALES
+from tests.support import Client, site_for, train
 
 AGGREGATE = b"SELECT mood, count(*) FROM sales WHERE delay >= 0 GROUP BY 1 ORDER BY 1"
 BOUND = AGGREGATE.replace(b">= 0", b">= $1")
@@ -70,9 +72,25 @@ def raw(dsn):
         conn.close()
 
 
+@pytest.fixture(scope="module", params=["chosen", "18"])
+def either(request):
+    """The tests' own server, then Postgres 18, which handles pipelines differently."""
+    if request.param == "chosen":
+        yield request.getfixturevalue("sales")
+        return
+    with EmbeddedPostgres(binaries=packaged_binaries().parents[1] / "pginstall18" / "bin") as server:
+        with Client(server.dsn) as admin:
+            admin.conn.execute(SALES)
+        dimensions = {"region": {}, "mood": {}, "Size": {}, "at": {"grain": "day"}, "delay": {"step": 15}}
+        train(server.dsn, "sales", dimensions)
+        with site_for(server.dsn) as site:
+            site.wait_for("sales")
+            yield site
+
+
 @pytest.fixture
-def twins(sales):
-    with raw(sales.through) as proxied, raw(sales.dsn) as direct:
+def twins(either):
+    with raw(either.through) as proxied, raw(either.dsn) as direct:
         yield Twins(proxied, direct)
 
 
@@ -173,11 +191,26 @@ def test_row_limits_and_cursors(twins):
         (b"@; SELECT nope; @", 1),
         (b"CREATE TEMP TABLE sales (mood int, delay int); @", 0),
         (b"SET LOCAL nc_accel.mode = exact; @", 0),
+        (b"SET LOCAL work_mem = '7MB'; %b; @; SHOW work_mem" % PROBE_FAILS, 1),
+        (b"SET work_mem = '7MB'; @; SELECT 1 / 0", 1),
+        (b"SELECT 1; BEGIN; @", 0),
         (b"BEGIN; SAVEPOINT a; @; RELEASE a", 1),
     ],
 )
 def test_several_statements_in_one_query(twins, sql, answers):
     twins.talk(query(sql.replace(b"@", AGGREGATE)), answers=answers)
+    twins.talk(query(b"SHOW work_mem"))
+
+
+def test_explain_approx_among_statements_that_cannot_be_split(twins):
+    replies = dict(twins.proxied.talk(query(b"CREATE TEMP TABLE t (); EXPLAIN APPROX " + AGGREGATE)))
+    assert b"by itself" in replies[b"E"][1]
+
+
+def test_a_forwarded_query_leaves_no_transaction_open(twins):
+    forwarded = b"SELECT count(*) FROM sales WHERE delay = 7"
+    twins.talk(query(forwarded), query(b"SELECT 1"), times=2)
+    twins.talk(parse(b"", AGGREGATE), bind(b"", b""), query(b"SELECT 1"), answers=1)
 
 
 def test_a_failed_transaction(twins):
