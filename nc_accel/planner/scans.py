@@ -52,7 +52,9 @@ def find_scans(tree: exp.Expr, maker: KeyMaker, view: JoinedView) -> list[Scan]:
     flattener = Flattener(maker.model.source, maker.pins, lambda select: view.match(select, maker.pins))
     found = []
     for select in list(tree.find_all(exp.Select)):
-        if is_grouping(select) and (rows := flattener.rows(select)):
+        if (is_grouping(select) or _is_a_set(select)) and (rows := flattener.rows(select)):
+            if not is_grouping(select):
+                select.set("distinct", exp.Distinct())
             found.append(Scan(select, rows))
     name = maker.model.source.name
     if not found:
@@ -74,6 +76,16 @@ def find_scans(tree: exp.Expr, maker: KeyMaker, view: JoinedView) -> list[Scan]:
     if any(map(flattener.is_table, tree.find_all(exp.Table))):
         raise Refusal(Why.NOT_AGGREGATE, f"the statement also reads rows of {name} that it does not aggregate")
     return found
+
+
+def _is_a_set(select: exp.Select) -> bool:
+    """Whether the SELECT's reader ignores repeated rows, as IN and UNION do, so that it might as well be DISTINCT."""
+    reader = select.parent
+    if isinstance(reader, exp.SetOperation):
+        ignores = bool(reader.args.get("distinct"))
+    else:
+        ignores = isinstance(reader, exp.Subquery) and reader.arg_key == "query" and not reader.args.get("limit")
+    return ignores and not any(select.args.get(clause) for clause in ("limit", "offset", "order"))
 
 
 def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:

@@ -92,6 +92,8 @@ ANSWERED = {
         "SELECT count(*) FROM sales WHERE EXISTS (SELECT FROM (VALUES ('north')) v(r) WHERE r = region)",
     ],
     "ties, lists and joins": [
+        "SELECT region FROM sales EXCEPT SELECT region FROM sales WHERE delay >= 75 AND paid AND mood = 'ok'",
+        "SELECT count(*) FROM sales WHERE day NOT IN (SELECT day FROM sales WHERE delay >= 75 AND region = 'East')",
         "SELECT paid FROM sales GROUP BY paid, mood ORDER BY count(*) > 0 FETCH FIRST 1 ROWS WITH TIES",
         "SELECT paid, mood AS paid, count(*) FROM sales GROUP BY paid, mood LIMIT 50",
         "SELECT count(*) FROM sales WHERE region <> ALL (ARRAY['north', 'East']) AND \"Size\" = SOME ('{1,2}')",
@@ -152,6 +154,7 @@ FORWARDED = {
     "SELECT count(*) FROM sales WHERE at::time - interval '30 minutes' < '23:40'": "splits a bin",
     "SELECT count((paid, mood)) FROM sales": "not linear",
     "SELECT sum(ratio::numeric) FROM sales": "not linear",
+    "SELECT paid FROM sales EXCEPT ALL SELECT paid FROM sales WHERE delay >= 0": "only aggregates",
     "SELECT count(s) FROM sales s": "whole row",
     "SELECT count(*) FROM sales a JOIN sales b USING (id)": "joined to itself",
     "SELECT count(*) FROM (VALUES ('x')) v(r) LEFT JOIN sales ON region = r": "LEFT JOIN",

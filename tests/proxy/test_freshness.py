@@ -3,6 +3,7 @@
 import pytest
 
 from nc_accel.catalog.store import Catalog
+from nc_accel.train import job
 from tests.support import eventually, site_for, train
 
 QUERY = "SELECT kind, sum(price), count(*) FROM orders GROUP BY 1"
@@ -93,6 +94,17 @@ def test_append_only_adds_the_new_rows_live(shop, db, dsn):
         db.execute("INSERT INTO orders VALUES (5, 'late', 1, 1)")
         db.execute("SELECT pg_stat_force_next_flush()")
         eventually(lambda: pair.proxied.run(QUERY).route == "postgres", 15)
+
+
+def test_refresh_extends_until_a_full_training_is_due(shop, db, dsn, monkeypatch):
+    monkeypatch.setattr("nc_accel.train.pipeline.MAX_PERIODS", 2)
+    train(dsn, "orders", {"kind": {}}, ("price",), append_only="id")
+    with shop.pair() as pair:
+        for version, action in ((3, "extended"), (4, "trained")):
+            db.execute(f"INSERT INTO orders VALUES ({1000 + version}, 'new {version}', 1, 5)")
+            assert job.refresh(dsn, None, "orders")["action"] == action
+            shop.wait_for("orders", version)
+            assert pair.check(QUERY).report["version"] == version
 
 
 def test_the_template_that_covers_the_query_answers(shop, dsn):
