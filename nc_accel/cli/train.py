@@ -22,6 +22,9 @@ def train(
     workload: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Real queries to train for: a .sql file or a Postgres log.")
     ] = None,
+    ray: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Label and fit on a Ray cluster: HOST:PORT, or auto.")
+    ] = None,
     dsn: Dsn = "",
     catalog: CatalogDsn = None,
     as_json: AsJson = False,
@@ -33,7 +36,15 @@ def train(
     statements = read_statements(workload) if workload else []
     with progress_bar() as progress:
         report = job.train(
-            dsn, catalog, name, seconds=seconds, device=device.value, seed=seed, progress=progress, workload=statements
+            dsn,
+            catalog,
+            name,
+            seconds=seconds,
+            device=device.value,
+            seed=seed,
+            progress=progress,
+            workload=statements,
+            ray=ray,
         )
     for warning in report["warnings"]:
         note(f"warning: {warning}")
@@ -96,4 +107,6 @@ def report_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("error bound", f"held for {held:.0%} of held-out answers; within 2% for {answered:.0%} of them"))
     if used := report.get("workload"):
         rows.append(("workload", f"{used['requests']:,} aggregates, from {used['statements']:,} statements"))
+    if tasks := report.get("ray_tasks"):
+        rows.append(("Ray tasks", f"{tasks['labelling']:,} labelled, {tasks['fitting']:,} fitted"))
     return rows

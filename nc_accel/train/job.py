@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nc_accel.catalog.connect import Connection, connect
 from nc_accel.catalog.embeddings import store_embeddings
@@ -22,6 +23,9 @@ from nc_accel.template.source import Source
 from nc_accel.template.spec import Template
 from nc_accel.train.cube import Cube
 from nc_accel.train.labels import read_cube
+
+if TYPE_CHECKING:
+    from nc_accel.train.cluster import Cluster
 
 Json = dict[str, Any]
 Progress = Callable[[str, float], None]
@@ -45,6 +49,7 @@ class _Settings:
     seed: int
     progress: Progress
     workload: Sequence[str] = ()
+    cluster: "Cluster | None" = None
 
 
 @dataclass(frozen=True)
@@ -80,14 +85,20 @@ def train(
     seed: int = 0,
     progress: Progress | None = None,
     workload: Sequence[str] = (),
+    ray: str | None = None,
 ) -> Json:
     """Labels, fits and publishes a version, and gives the closing report. Waits for any other training of it.
 
     `seconds` includes the labelling. `workload` holds SQL statements like those that the model will be asked.
+    `ray` is the address of a Ray cluster to label and fit on.
     """
     settings = _Settings(seconds, device, seed, progress or _quiet, workload)
-    with Catalog.open(dsn, catalog_dsn) as catalog:
+    with Catalog.open(dsn, catalog_dsn) as catalog, ExitStack() as stack:
         catalog.entry(name)
+        if ray is not None:
+            from nc_accel.train.cluster import joining
+
+            settings = replace(settings, cluster=stack.enter_context(joining(ray)))
         catalog.reserve(name, waiting=lambda: settings.progress(f"waiting for another training of {name}", 0.0))
         return _train(dsn, catalog_dsn, catalog.entry(name), settings)
 
@@ -148,16 +159,17 @@ def _train(
     dsn: str | None, catalog_dsn: str | None, entry: Entry, settings: _Settings, base: Model | None = None
 ) -> Json:
     """With `base`, the serving model, fits only the rows past its watermark if the others are unchanged."""
-    started, template = time.monotonic(), entry.template
+    started, template, cluster = time.monotonic(), entry.template, settings.cluster
     settings.progress("labelling", 0.0)
     # Here, so that registering, and a refresh with nothing to do, need not wait for torch.
     from nc_accel.train import pipeline
 
     device = pipeline.choose_device(settings.device)
+    base = base if base and pipeline.can_extend(base) else None
     with connect(dsn) as conn:
         labels = _label(conn, template, base, Fingerprint.load(entry.trained().fingerprint)) if base else None
         if labels is None:
-            base, labels = None, _label(conn, template)
+            base, labels = None, _label(conn, template, cluster=cluster)
         assert labels is not None
         requests: list[Request] = []
         if settings.workload:
@@ -173,6 +185,10 @@ def _train(
     if budget is not None:
         budget = max(budget - (time.monotonic() - started), budget * _LEAST_SHARE)
     options: Json = {"seconds": budget, "device": device, "seed": settings.seed, "progress": settings.progress}
+    if cluster and template.model == "product":
+        options["fitter"] = cluster.fit_product
+    elif cluster:
+        labels.warnings.append(f"a {template.model} network cannot be fitted in parts, so Ray only labelled")
     if base:
         model, report = pipeline.extend_model(base, labels.cube, labels.taken_at, **options)
     else:
@@ -182,6 +198,8 @@ def _train(
     report |= {"extended": base is not None, "warnings": [*report.get("warnings", ()), *labels.warnings]}
     report |= {"label_seconds": round(labelled, 2), "seconds": round(time.monotonic() - started, 2)}
     report["time_budget"] = settings.seconds
+    if cluster:
+        report["ray_tasks"] = cluster.tasks
     if settings.workload:
         report["workload"] = {"statements": len(settings.workload), "requests": len(requests)}
     # On a new connection, since the one that holds the reservation has been idle for long enough to be cut.
@@ -204,7 +222,11 @@ def _train(
 
 
 def _label(
-    conn: Connection, template: Template, base: Model | None = None, before: Fingerprint | None = None
+    conn: Connection,
+    template: Template,
+    base: Model | None = None,
+    before: Fingerprint | None = None,
+    cluster: "Cluster | None" = None,
 ) -> _Labels | None:
     """Reads the cube and the fingerprint in one snapshot. None if the rows that `base` holds have changed."""
     source = describe(conn, template.table)
@@ -219,7 +241,7 @@ def _label(
         source = describe(conn, source.sql)
         check_columns(template, source)
         if base is None or before is None:
-            cube = read_cube(conn, template, source)
+            cube = cluster.read_cube(conn, template, source) if cluster else read_cube(conn, template, source)
         elif isinstance(before.compare(conn, found, reading), Change):
             return None
         else:

@@ -31,6 +31,7 @@ from nc_accel.train.lvi.fit import fit_lvi
 from nc_accel.train.neuralcubes.fit import fit_neuralcubes
 from nc_accel.train.profile import profile_of
 from nc_accel.train.rollups import build_rollups, extend_rollups
+from nc_accel.train.spill import Spill
 
 Fitter = Callable[[Template, Cube, Profile, Budget, int, str, Sequence[Request]], Network]
 """Takes a seed and a device after the budget, and then the workload."""
@@ -52,15 +53,16 @@ def fit_model(
     seed: int = 0,
     progress: Progress | None = None,
     workload: Sequence[Request] = (),
+    fitter: Fitter | None = None,
 ) -> tuple[Model, Json]:
-    """The model and its closing report."""
+    """The model and its closing report. `fitter` takes the place of the template's own."""
     if not len(cube):
         raise NcAccelError(f"table {template.table} is empty; load its rows before training")
     device, budget = choose_device(device), _budget(seconds, cube, progress)
     budget.report("building rollups")
     rollups = build_rollups(cube, template.max_bytes, workload)
     profile = profile_of(cube)
-    estimator, held_out = _fit_estimator(template, cube, profile, rollups, budget, seed, device, workload)
+    estimator, held_out = _fit_estimator(template, cube, profile, rollups, budget, seed, device, workload, fitter)
     rows = round(profile.rows)
     model = Model(
         template, source, cube.dimensions, cube.measures, rows, trained_at, rollups, estimator, cube.watermark
@@ -147,13 +149,14 @@ def _fit_estimator(
     seed: int,
     device: str,
     workload: Sequence[Request],
+    fitter: Fitter | None = None,
 ) -> tuple[Estimator, Json]:
     seed = seed % 2**48 * 8  # Leaves room for each stage to have its own.
     # Calibration must not see the queries that the network was trained on.
     seen = [request for i, request in enumerate(workload) if i % 4 != 3]
     # The larger the cube, the dearer the exact labels that calibration needs.
     with _without_denormals():
-        network = FITTERS[template.model](
+        network = (fitter or FITTERS[template.model])(
             template, cube, profile, budget.share(0.76 if len(cube) < 10**7 else 0.5), seed, device, seen
         )
     calibration = calibrate(network, cube, rollups, profile, budget.share(0.9), seed + 2, workload[3::4])
@@ -163,15 +166,16 @@ def _fit_estimator(
 
 def _without_empty_bins(cube: Cube) -> tuple[Cube, list[NDArray[np.intp]]]:
     """A cube that was read `like` a model keeps that model's bins. Also gives the places of those that are left."""
-    dimensions, columns, kept = [], [], []
-    for dimension, column in zip(cube.dimensions, cube.bins, strict=True):
-        held = np.zeros(dimension.size, bool)
-        held[column] = True
-        kept.append(np.flatnonzero(held))
+    rows = profile_of(cube).tensors
+    kept = [np.flatnonzero(rows[f"rows.{d}"]) for d in range(len(cube.dimensions))]
+    dimensions, columns = [], [Spill() for _ in kept]
+    for dimension, held in zip(cube.dimensions, kept, strict=True):
         codes = [np.unique(axis.codes[held], return_inverse=True)[1].astype(np.int32) for axis in dimension.axes]
-        dimensions.append(some_bins(dimension, kept[-1], codes))
-        columns.append(column if held.all() else (np.cumsum(held) - 1).astype(column.dtype)[column])
-    return replace(cube, dimensions=tuple(dimensions), bins=tuple(columns)), kept
+        dimensions.append(some_bins(dimension, held, codes))
+    for piece in cube.slices():
+        for column, held, bins in zip(columns, kept, piece.bins, strict=True):
+            column.append(np.searchsorted(held, bins))
+    return replace(cube, dimensions=tuple(dimensions), bins=tuple(column.finish() for column in columns)), kept
 
 
 @contextmanager
