@@ -33,7 +33,8 @@ _READ = frozenset(b"QPBC")
 _NAME = 63
 """Postgres looks only at this many bytes of a statement's name."""
 _OF_INTEREST = re.compile(
-    rb"(?:count|sum|avg|min|max|var\w*+|stddev\w*+|bool_\w++)\"?\s*+[(/-]|group|distinct|having|nc_accel|approx|/\*\+"
+    rb"(?:count|sum|avg|min|max|var\w*+|stddev\w*+|bool_\w++)\"?\s*+[(/-]"
+    rb"|group|distinct|having|union|except|intersect|nc_accel|approx|/\*\+"
 )
 _DATED = re.compile(r"['$][^0-9\\]*[0-9\\]")
 _NEVER = (b"insert", b"update", b"delete")
