@@ -34,12 +34,12 @@ class NeuralCubesSpec(_Options):
 
     pairs: tuple[tuple[str, str], ...] | None = None
     """Dimensions that share a branch, such as a map's. By default, neighbours named like longitude and latitude."""
-    encoder: tuple[Width, ...] = Field((64, 24), min_length=1, max_length=8)
+    encoder: tuple[Width, ...] = Field(default=(64, 24), min_length=1, max_length=8)
     """From a selection to its embedding, which is the last."""
-    pair_encoder: tuple[Width, ...] = Field((192, 64), min_length=1, max_length=8)
-    projector: tuple[Width, ...] = Field((20,), max_length=8)
+    pair_encoder: tuple[Width, ...] = Field(default=(192, 64), min_length=1, max_length=8)
+    projector: tuple[Width, ...] = Field(default=(20,), max_length=8)
     """Between the embedding and the two latent coordinates. The decoder mirrors this and the encoder."""
-    regressor: tuple[Width, ...] = Field((128, 64), min_length=1, max_length=8)
+    regressor: tuple[Width, ...] = Field(default=(128, 64), min_length=1, max_length=8)
     l1: Weight = 1.0
     l2: Weight = 0.001
     reconstruction: Weight = 0.05
@@ -83,7 +83,7 @@ class ViewSpec(_Options):
     """Whether to learn the summed-area table, for ranges, or the plain table, for single bins, as a scatter does."""
     input: Literal["one-hot", "embedding"] | None = None
     embedding: Width | None = None
-    hidden: tuple[Width, ...] | None = Field(None, max_length=3)
+    hidden: tuple[Width, ...] | None = Field(default=None, max_length=3)
     head: Literal["regression", "classifier"] = "regression"
     l1: Weight = 0.0
     l2: Weight = 0.0

@@ -99,4 +99,4 @@ def _by_axis(dimension: Dimension, mask: NDArray[np.float32] | None) -> Sequence
         raise NcAccelError(f"the condition on {dimension.name} is too intricate; use a range or a list") from None
     if not len(boxes.groups):
         raise NcAccelError(f"the condition passes no value of {dimension.name}")
-    return [sets.any(0) for sets in boxes.sets]
+    return [np.logical_or.reduce(sets) for sets in boxes.sets]

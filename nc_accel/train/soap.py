@@ -1,4 +1,4 @@
-"""SOAP (Vyas et al., 2024): Adam along the principal directions of a matrix's gradients.
+"""The SOAP optimiser: Adam along the principal directions of a matrix's gradients.
 
 Neighbouring positions of a many-hot are nearly always set together, which leaves plain Adam a narrow valley to descend.
 """

@@ -95,7 +95,9 @@ def _errors(found: Json, aggregate: str) -> tuple[str, str]:
 
 
 def _percent(share: float | None) -> str:
-    return "-" if share is None else "100%" if share == 1 else f"{share:.2%}"
+    if share is None or share == 1:
+        return "100%" if share else "-"
+    return f"{share:.3%}" if 0.999 < share < 1 else f"{share:.2%}"
 
 
 def _size(count: int) -> str:

@@ -19,6 +19,7 @@ def forward(inputs: Sequence[Array], layers: Sequence[tuple[Array, Array]], one_
 
     One-hot inputs pick rows of the first layer, which add up. Embeddings go into the first layer end to end.
     """
+    values: Array
     if one_hot:
         values = sum(inputs[1:], inputs[0])
     else:

@@ -75,7 +75,8 @@ class Reading:
         return self._add_up(errors)
 
     def _add_up(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.bincount(self._places, (values * self._weights).ravel(), math.prod(self._shape)).reshape(self._shape)
+        totals = np.bincount(self._places, (values * self._weights).ravel(), math.prod(self._shape))
+        return totals.astype(np.float64, copy=False).reshape(self._shape)
 
 
 def _corners(
@@ -91,5 +92,5 @@ def _corners(
     weights[0 if grouping is None else grouping.ids, np.arange(size)] = 1 if mask is None else mask
     if summed:
         weights = weights[:, :-1] - weights[:, 1:]
-    bins = weights.any(0).nonzero()[0]
+    bins = np.flatnonzero(weights.any(0))
     return bins, weights[:, bins]

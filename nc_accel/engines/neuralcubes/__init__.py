@@ -1,1 +1,1 @@
-"""NeuralCubes (Wang et al., 2018): many-hot selections, an encoder for each attribute, and one regressor."""
+"""NeuralCubes: many-hot selections, an encoder for each attribute, and one regressor."""

@@ -147,7 +147,7 @@ class NeuralCubesNetwork:
     def _part(self, unit: tuple[int, ...], request: Request, strides: Mapping[int, int]) -> _Part:
         found = [boxes_of(self._dimensions[d], request.masks.get(d), request.groupings.get(d)) for d in unit]
         if len(unit) == 2:
-            return self._pair(self._units[unit][0], *found, [strides.get(d, 0) for d in unit])
+            return self._pair(self._units[unit][0], found[0], found[1], [strides.get(d, 0) for d in unit])
         (sets, groups, shares), inputs = found[0], 0
         for b in self._units[unit]:
             selections = sets[self.branches[b][0][1]]

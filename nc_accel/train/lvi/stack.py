@@ -96,7 +96,7 @@ def _seed(table: NDArray[np.float64], summed: bool, units: int) -> tuple[list[Te
     heights = torch.zeros(features, units)
     heights[:, : places.shape[1]] = cells.gather(1, places)
     places = places[:, torch.arange(units) % places.shape[1]]
-    rows = []
+    rows: list[Tensor] = []
     for size, own in zip(sizes, np.unravel_index(places.numpy(), sizes), strict=True):
         bins, seeded = torch.arange(size)[:, None], torch.from_numpy(own.copy())[:, None]
         rows.append((bins >= seeded if summed else bins == seeded).float() - min(len(rows), 1))

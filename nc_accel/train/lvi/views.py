@@ -65,7 +65,8 @@ def default_views(cube: Cube, workload: Sequence[Request]) -> dict[str, ViewSpec
         chosen += [] if chart in chosen else [chart]
     measures, views = tuple(measure.column.name for measure in cube.measures), {}
     for filtered, grouped in chosen:
-        spec = ViewSpec(select=[names[d] for d in filtered], by=[names[d] for d in grouped], measures=measures)
+        under, by = (tuple(names[d] for d in side) for side in (filtered, grouped))
+        spec = ViewSpec(select=under, by=by, measures=measures)
         views[f"{', '.join(spec.by) or 'total'} under {', '.join(spec.select)}"] = spec
     return views
 

@@ -63,7 +63,8 @@ def fit_states(
         rate = _ADAM_RATE * min((step + 1) / 30, 1) * (1 - done)
         if spec.schedule == "soap":
             for soap, own in zip(soaps, learner.matrices(gradient), strict=True):
-                soap.step(own, rate)
+                # The steps of all a unit's inputs add up, so a layer with few inputs can take larger ones.
+                soap.step(own, rate * min(max(100 / len(own), 0.7), 5))
                 own.zero_()  # So that Adam moves only the rest.
         if spec.schedule != "adam-sgd" or done < _ADAM_SHARE:
             adam.step(gradient, rate)

@@ -21,7 +21,7 @@ _MOST_TILES = 48
 """A larger view is sampled anew in each step."""
 _RANGES = 4
 """Beside its tiles, a view is asked for this many wider selections, as totals and coarser groups need."""
-_MEAN_WEIGHT = 0.25
+_MEAN_WEIGHT = 0.5
 
 
 class Learner:

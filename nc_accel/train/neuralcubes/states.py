@@ -19,7 +19,6 @@ from nc_accel.train.neuralcubes.branches import Tiles
 from nc_accel.train.sample import Sample
 from nc_accel.train.states import Ranges, Selection, axis_scales
 
-WORKLOAD_SHARE = 1 / 3
 _BLOCK = 32
 _PAIRINGS = 4
 _MAX_BYTES = 500 * 2**20
@@ -59,7 +58,7 @@ class UserModel:
 
     def draw(self, block: int) -> list[list[Selection]]:
         """States of one kind, since labelling also joins the halves of neighbours. Kinds are evenly spread."""
-        if self._workload and (block * 0.754878) % 1 < WORKLOAD_SHARE:
+        if self._workload and block % 3 == 1:
             return [self._real() for _ in range(_BLOCK)]
         draw = self._brushed if (block * 0.618034) % 1 < self._spec.brushed else self._filtered
         return [draw() for _ in range(_BLOCK)]
@@ -137,8 +136,8 @@ def draw_states(
         for stat, values in labelled.labels.items():
             labels[stat][count : count + size] = values
         count += size
-    count, rows = min(count, most), float(sample.values[ROWS].sum(dtype=np.float64))
-    return States(tiles, [own[:count] for own in selections], {s: x[:count] for s, x in labels.items()}, rows)
+    count, total = min(count, most), float(sample.values[ROWS].sum(dtype=np.float64))
+    return States(tiles, [own[:count] for own in selections], {s: x[:count] for s, x in labels.items()}, total)
 
 
 def _origins(before: NDArray[np.bool_], after: NDArray[np.bool_]) -> list[int]:
