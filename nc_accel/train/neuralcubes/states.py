@@ -86,7 +86,7 @@ class UserModel:
                 return self._filtered()
             if d in narrowed:
                 ids = request.groupings[d].ids
-                mask *= ids == self._rng.choice(ids[mask > 0])
+                mask *= ids == self._rng.choice(ids[mask > 0].tolist())
             try:
                 boxes = boxes_of(dimension, mask, None)
             except Unanswerable:
