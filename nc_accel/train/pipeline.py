@@ -130,8 +130,8 @@ def choose_device(device: str) -> str:
 
 
 def default_seconds(cells: int) -> float:
-    """2 s for a small table, 45 s for 300,000 cells, and at most 4 minutes."""
-    return min(max(45 * (cells / 300_000) ** 0.55, 2.0), 240.0)
+    """2 s for a small table, 45 s for 300,000 cells, and at most 3 minutes."""
+    return min(max(45 * (cells / 300_000) ** 0.55, 2.0), 180.0)
 
 
 def _budget(seconds: float | None, cube: Cube, progress: Progress | None) -> Budget:
