@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -104,23 +104,21 @@ def build(dsn: str, data: Path, sizes: Sequence[float], name: str, seconds: floa
 
 
 def time_answers(dsn: str, sizes: Sequence[float], rounds: int, states: int, seed: int) -> None:
-    """In each round the tables take turns at every query. Postgres, being slow, answers only the first state."""
+    """The tables take turns at every query, each on its own connection. Postgres answers a round's first state."""
     tables = [table_of(millions) for millions in sizes]
     ours: dict[str, list[float]] = {table: [] for table in tables}
     theirs: dict[str, list[float]] = {table: [] for table in tables}
     pairs: dict[str, list[tuple[float, float]]] = {table: [] for table in tables}
-    with (
-        harness.serving(dsn) as (through, _),
-        harness.Client(through, engine="network", max_error="Infinity") as proxy,
-        harness.Client(dsn) as postgres,
-    ):
+    with harness.serving(dsn) as (through, _), harness.Client(dsn) as postgres, ExitStack() as stack:
+        proxies = {}
         for table in tables:
-            proxy.wait_for(table)
+            proxies[table] = stack.enter_context(harness.Client(through, engine="network", max_error="Infinity"))
+            proxies[table].wait_for(table)
         for turn in range(rounds):
             views, answers = list(paper.views(states, f"{seed}/{turn}")), {}
             for position, view in enumerate(views):
                 for table in tables[:: 1 if (turn + position // len(paper.VIEWS)) % 2 else -1]:
-                    answers[view, table] = answer = proxy.run(view.sql("count(*)", table))
+                    answers[view, table] = answer = proxies[table].run(view.sql("count(*)", table))
                     if answer.route != "network":
                         raise SystemExit(f"the network did not answer: {view.sql('count(*)', table)}")
                     ours[table].append(answer.seconds)
