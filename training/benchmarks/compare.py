@@ -12,7 +12,7 @@ def main() -> None:
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--time", type=float, help="the training budget, in seconds; by default nc-accel chooses")
     parser.add_argument("--rounds", type=int, default=10, help="in each, every contender has a turn")
-    parser.add_argument("--states", type=int, default=4, help="in each round, of six queries each")
+    parser.add_argument("--states", type=int, default=3, help="in each round, of six queries each")
     parser.add_argument("--rows", type=int, default=500_000, help="of the large forwarded result")
     arguments = parser.parse_args()
     sections = set(arguments.sections)

@@ -1,4 +1,7 @@
-"""What passing through costs: direct, PgBouncer and nc_accel. The client calls libpq, so as to hide little of it."""
+"""What passing through costs: direct, PgBouncer and nc_accel.
+
+`SELECT 1` is timed through psycopg, as an application sees it, and through bare libpq, which hides less of a relay.
+"""
 
 import os
 import shutil
@@ -17,7 +20,7 @@ from psycopg.conninfo import make_conninfo
 from nc_accel.embedded import free_port
 from training.benchmarks import harness
 
-_SMALL_QUERIES = 1000
+_SMALL_QUERIES = 500
 
 
 @contextmanager
@@ -52,6 +55,12 @@ def stopwatch(conn: psycopg.Connection, sql: bytes) -> float:
     return seconds
 
 
+def by_psycopg(conn: psycopg.Connection) -> float:
+    started = time.perf_counter()
+    conn.execute("SELECT 1", prepare=False).fetchall()
+    return time.perf_counter() - started
+
+
 def report(dsn: str, through: str, rounds: int, rows: int) -> None:
     large = {
         "flights": f"SELECT * FROM flights_2001 LIMIT {rows}".encode(),
@@ -66,11 +75,13 @@ def report(dsn: str, through: str, rounds: int, rows: int) -> None:
             print("PgBouncer is left out, since it is not installed.\n")
         conns = {name: stack.enter_context(psycopg.connect(each, autocommit=True)) for name, each in targets.items()}
         small: dict[str, list[float]] = {name: [] for name in conns}
+        bare: dict[str, list[float]] = {name: [] for name in conns}
         flows: dict[tuple[str, str], list[float]] = {(name, kind): [] for name in conns for kind in large}
         names = list(conns)
         for turn in range(3 * rounds):
             for name in names[turn % len(names) :] + names[: turn % len(names)]:
-                small[name] += (stopwatch(conns[name], b"SELECT 1") for _ in range(_SMALL_QUERIES))
+                small[name] += (by_psycopg(conns[name]) for _ in range(_SMALL_QUERIES))
+                bare[name] += (stopwatch(conns[name], b"SELECT 1") for _ in range(_SMALL_QUERIES))
         for turn in range(rounds):
             for kind, sql in large.items():
                 for name in names[turn % len(names) :] + names[: turn % len(names)]:
@@ -79,10 +90,10 @@ def report(dsn: str, through: str, rounds: int, rows: int) -> None:
         [
             name,
             *harness.median_and_p99(small[name]),
-            f"{median(small[name]) / median(small['direct']):.2f}",
+            *(f"{median(times[name]) / median(times['direct']):.2f}" for times in (small, bare)),
             *(f"{median(flows['direct', kind]) / median(flows[name, kind]):.0%}" for kind in large),
         ]
         for name in names
     ]
-    header = ["forwarded", "SELECT 1, median", "99th percentile", "median over direct"]
+    header = ["forwarded", "SELECT 1, median", "99th percentile", "median over direct", "the same, bare libpq"]
     harness.print_table([*header, *(f"throughput, {kind}" for kind in large)], table)
