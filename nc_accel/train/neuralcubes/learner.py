@@ -48,6 +48,10 @@ class Learner:
                 if name == "regressor" and i == len(widths) - 2:
                     weights.zero_()  # The branches start out independent.
                 pieces += [weights.ravel(), torch.zeros(outputs)]
+        # Each share of rows with a value starts at the table's own.
+        for m, measure in enumerate(measures):
+            if (counts := states.labels.get(Stat(Op.COUNT, measure.column.name))) is not None:
+                pieces[-1][1 + 2 * m] = (counts.sum() / states.labels[ROWS].sum().clamp(min=1)).logit(1e-4)
         self._sizes = [len(piece) for piece in pieces]
         self.parameters = torch.cat(pieces).to(device).requires_grad_()
         """All in one tensor, so that a step of the optimiser is a few operations."""
