@@ -19,7 +19,7 @@ from nc_accel.planner.asks import Asking, Context
 from nc_accel.planner.keys import Expression, Key, KeyMaker
 from nc_accel.planner.probes import Probes, Scale
 from nc_accel.planner.relations import columns_in
-from nc_accel.planner.syntax import bare, slot_of
+from nc_accel.planner.syntax import bare, render, slot_of
 from nc_accel.planner.values import Arguments, Oid
 
 Mask = NDArray[np.float32]
@@ -95,6 +95,16 @@ class Condition:
     def __init__(self, node: exp.Expr, maker: KeyMaker) -> None:
         self.whole = maker.key(node)
         self.term = _term(node, False, maker)
+        self.slots = tuple(slot for part in node.find_all(exp.Var) if (slot := slot_of(part)) is not None)
+        self.form = None if self.whole.reads_clock else self._form(node)
+        """Equal for conditions that differ only in their literals, in whatever statement."""
+
+    def _form(self, node: exp.Expr) -> str:
+        def mark(part: exp.Expr) -> str | None:
+            slot = slot_of(part)
+            return None if slot is None else f"{part.name[0]}{self.slots.index(slot)}"
+
+        return f"{self.whole.dimension} {render(node, mark)}"
 
 
 class Masker:
@@ -204,7 +214,6 @@ def _range(scale: Scale, kind: type[exp.Expr], operands: list[Any]) -> Share:
     mask, split = scale.span(start, stop)
     if not split:
         return Share(mask, False)
-    mask = mask.copy()
     unit = float(scale.type in values.INTEGERS)
     for at in split:
         share = 0.5

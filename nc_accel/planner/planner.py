@@ -5,6 +5,7 @@ For each statement:  admit -> masks (`filters`) and groups (`probes`) -> `route.
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,7 +18,7 @@ from nc_accel.planner.asks import Asking, Compute, Context, Describe, Fetch, Pre
 from nc_accel.planner.bounds import Bounder, Unbounded
 from nc_accel.planner.compare import Role
 from nc_accel.planner.display import Display
-from nc_accel.planner.filters import Masker, Share, both
+from nc_accel.planner.filters import Condition, Masker, Share, both
 from nc_accel.planner.joins import JoinedView
 from nc_accel.planner.keys import Key, split_refusal
 from nc_accel.planner.lexer import Statement
@@ -36,6 +37,7 @@ MAX_CELLS = 200_000
 """A scan that yields more cells is forwarded."""
 
 _INLINE_CELLS = 2_000
+_CACHED_SHARES = 500_000
 
 
 @dataclass
@@ -68,6 +70,8 @@ class Planner:
         self.view = JoinedView(model.source)
         self._probes = Probes(model.dimensions)
         self._shapes = Shapes(model, self.view)
+        self._shares: dict[Hashable, Share] = {}
+        self._share_bins = 0
         self._integers = frozenset(m.column.name for m in model.measures if m.column.kind == Kind.INTEGER)
 
     def decide(self, statement: Statement, arguments: Arguments) -> Asking[Decision]:
@@ -129,7 +133,10 @@ class Planner:
         probed: list[tuple[Key, Scale]] = []
         for condition in scan.conditions:
             key = condition.whole
-            share = (yield from masker.share(condition.term)) if condition.term else None
+            identity = context.key, condition.form, *map(arguments.typed, condition.slots)
+            share = self._shares.get(identity)
+            if share is None and condition.term and (share := (yield from masker.share(condition.term))):
+                self._remember(condition, identity, share)
             if share is None:
                 scale = yield from self._probes.scale(key, arguments, context)
                 if scale.type != Oid.bool:
@@ -158,6 +165,14 @@ class Planner:
             if len(bins := np.flatnonzero((share.mask < 1) & (masks[key.dimension] > 0))):
                 return Selection(request, partitions, self._split(key, bins[0], arguments))
         return Selection(request, partitions)
+
+    def _remember(self, condition: Condition, identity: Hashable, share: Share) -> None:
+        """A dashboard sends each of its filters with every chart."""
+        self._share_bins += len(share.mask) + 100 * (1 + len(condition.slots))
+        if self._share_bins > _CACHED_SHARES:
+            self._shares, self._share_bins = {}, 0
+        elif condition.form:
+            self._shares[identity] = share
 
     def _split(self, key: Key, at: int, arguments: Arguments) -> Refusal:
         return split_refusal(key.text.fill(arguments.literals), self.model.dimensions[key.dimension], at)

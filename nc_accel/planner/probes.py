@@ -26,8 +26,7 @@ from nc_accel.template.source import Column, Kind
 _EVERY_VALUE_UP_TO = 10_000
 """An integer dimension that spans no more than this is probed at every value, which needs no checks."""
 
-_CACHED_BINS = 500_000
-_SPAN_BINS = 60_000
+_CACHED_BINS = 250_000
 _INLINE_POINTS = 2_000
 RELATIVE_TIME = re.compile(r"(?i)\b(?:now|today|tomorrow|yesterday)\b")
 
@@ -92,19 +91,14 @@ class Scale:
         self.low = np.minimum.reduceat(ranks, points.starts)
         self.high = np.maximum.reduceat(ranks, points.starts)
         self.present = (self.low >= 0).astype(np.float32)
-        self._spans: dict[tuple[int, int], tuple[NDArray[np.float32], list[int]]] = {}
         self.single = bool((self.low == self.high).all())
         self.bounded &= bool(((self.low < 0) == (self.high < 0)).all())
 
     def span(self, start: int, stop: int) -> tuple[NDArray[np.float32], list[int]]:
         """For the ranks from `start` to before `stop`: a mask of the bins inside, and the bins that are split."""
-        if (found := self._spans.get((start, stop))) is None:
-            inside = (self.low >= start) & (self.high < stop)
-            split = [] if self.single else np.flatnonzero(((self.high >= start) & (self.low < stop)) ^ inside).tolist()
-            found = inside.astype(np.float32), split
-            if (len(self._spans) + 1) * (len(inside) + 100) <= _SPAN_BINS:
-                self._spans[start, stop] = found
-        return found
+        inside = (self.low >= start) & (self.high < stop)
+        split = [] if self.single else (((self.high >= start) & (self.low < stop)) ^ inside).nonzero()[0].tolist()
+        return inside.astype(np.float32), split
 
     @cached_property
     def true(self) -> NDArray[np.float32]:
@@ -127,7 +121,7 @@ class Probes:
     def __init__(self, dimensions: tuple[Dimension, ...]) -> None:
         self.dimensions = dimensions
         self._points: dict[int, Points] = {}
-        self._scales: LRUCache[Hashable, Scale] = LRUCache(_CACHED_BINS, lambda scale: len(scale.classes) + 2000)
+        self._scales: LRUCache[Hashable, Scale] = LRUCache(_CACHED_BINS, lambda scale: len(scale.classes) + 200)
         self._partitions: LRUCache[Hashable, Partition] = LRUCache(
             _CACHED_BINS, lambda partition: len(partition.grouping.ids) + 100
         )
@@ -190,7 +184,7 @@ class Probes:
 
 
 def _bound(expression: Expression, arguments: Arguments) -> Hashable:
-    return tuple((arguments.parameters.types[~slot], arguments.raw(slot)) for slot in expression.parameters)
+    return tuple(map(arguments.typed, expression.parameters))
 
 
 def _refuse_relative_time(expression: Expression, sql: str, arguments: Arguments, is_time: bool) -> None:

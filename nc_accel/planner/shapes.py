@@ -19,7 +19,7 @@ from nc_accel.planner.scans import Scan, find_scans
 from nc_accel.planner.syntax import Parsed, Sql, parse
 from nc_accel.planner.values import Arguments, Pins, type_of_literal
 
-_CACHED_TEXT = 300_000
+_CACHED_TEXT = 100_000
 """A plan's memory grows with its statement's length, so the cache is measured in characters."""
 
 

@@ -158,6 +158,10 @@ class Arguments:
             return self.literals[slot]
         return self.parameters.formats[~slot], self.parameters.values[~slot]
 
+    def typed(self, slot: int) -> Hashable:
+        """Equal for two slots only if they hold the same value of the same type."""
+        return self.literals[slot] if slot >= 0 else (self.parameters.types[~slot], self.raw(slot))
+
     def string(self, slot: int) -> str | None:
         """The value of a slot that stands where text is expected."""
         if slot >= 0:

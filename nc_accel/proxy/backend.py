@@ -5,7 +5,8 @@ transaction block, else by ending the implicit transaction, provided that the cl
 """
 
 from collections import OrderedDict
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from functools import lru_cache
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
@@ -75,6 +76,12 @@ def description_of(replies: list[tuple[int, bytes]]) -> Description:
     return Description(wire.read_types(bodies.get(_PARAMETERS, b"\0\0")), wire.read_columns(bodies.get(_COLUMNS, b"")))
 
 
+@lru_cache(maxsize=1024)
+def _shared(sql: bytes) -> bytes:
+    """One copy of a text for all the connections that have prepared it."""
+    return sql
+
+
 _SAVE = run_fresh(b"SAVEPOINT nc_accel")
 _RELEASE = run_fresh(b"RELEASE nc_accel")
 UNBLOCK = Batch(wire.close_portal(SCRATCH), 1)
@@ -101,12 +108,14 @@ class Backend:
         if relay.skipping or relay.copying or relay.lost:
             raise Skipped
 
-    def send(self, batch: Batch, *, undo: bool = True, keep_rows: bool = True) -> Task[list[tuple[int, bytes]]]:
+    def send(
+        self, batch: Batch, *, undo: bool = True, keep_rows: bool = True, meanwhile: Callable[[], None] | None = None
+    ) -> Task[list[tuple[int, bytes]]]:
         """The replies. With `undo` an error is a Refusal, where it can be undone; otherwise it is the client's."""
         saved = undo and self.relay.in_block
         if saved:
             batch = _SAVE.then(batch).then(_RELEASE)
-        exchange = Exchange(batch.data, batch.awaited, keep_rows)
+        exchange = Exchange(batch.data, batch.awaited, keep_rows, meanwhile)
         yield exchange
         if exchange.skipped:
             raise Skipped
@@ -136,11 +145,15 @@ class Backend:
         replies = yield from self.send(run_fresh(sql, parameters, results=wire.BINARY_RESULTS, describe=True))
         return Row(tuple(oid for _, oid, _ in description_of(replies).columns), wire.read_row(rows_of(replies)[0]))
 
+    def prepared(self, sql: bytes, types: tuple[int, ...], context: Any) -> tuple[bytes, Description] | None:
+        """What `prepare` would give, if it needs no round trip."""
+        if found := self._prepared.get(key := (sql, types, context)):
+            self._prepared.move_to_end(key)
+        return found
+
     def prepare(self, sql: bytes, types: tuple[int, ...], context: Any = None) -> Task[tuple[bytes, Description]]:
         """A statement's name and description. It is parsed again unless the context, too, is equal."""
-        key = sql, types, context
-        if found := self._prepared.get(key):
-            self._prepared.move_to_end(key)
+        if found := self.prepared(sql, types, context):
             return found
         if len(self._prepared) >= MAX_PREPARED:
             self._obsolete.append(self._prepared.popitem(last=False)[1][0])
@@ -148,7 +161,7 @@ class Backend:
         closing = Batch(b"".join(map(wire.close_statement, self._obsolete)), len(self._obsolete))
         replies = yield from self.send(closing.then(Batch(wire.parse(name, sql, types), 1)).then(describe(name)))
         self._obsolete.clear()
-        found = self._prepared[key] = name, description_of(replies)
+        found = self._prepared[_shared(sql), types, context] = name, description_of(replies)
         return found
 
     def forget(self) -> None:

@@ -9,16 +9,19 @@ look's result has changed.
 """
 
 import time
+from collections.abc import Callable, Hashable, Iterable
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 from nc_accel.catalog.freshness import CHANGES_SQL, SIGNATURE_SQL, Verdict
 from nc_accel.catalog.watch import Served, Watcher
 from nc_accel.errors import NcAccelError
+from nc_accel.planner import allowed
 from nc_accel.planner.asks import Admit, Context
 from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.settings import DEFAULTS, Hint, Settings
-from nc_accel.planner.values import Oid, Parameters, array_element, write_array
+from nc_accel.planner.values import Oid, Parameters
 from nc_accel.proxy import backend, wire
 from nc_accel.proxy.backend import Backend, Batch, Task
 from nc_accel.template.source import quote_name
@@ -52,7 +55,7 @@ _SHADOWS = """
     ARRAY(
         SELECT name FROM (
             SELECT proname, proargtypes::pg_catalog.oid[] FROM pg_catalog.pg_proc
-            WHERE proname = ANY ($2::pg_catalog.name[]) AND pronamespace <> '11'
+            WHERE oid >= '16384' AND proname::pg_catalog.text = ANY ($1::pg_catalog.text[])
               AND pg_catalog.pg_function_is_visible(oid)
             UNION ALL
             SELECT oprname, ARRAY[oprleft, oprright] FROM pg_catalog.pg_operator
@@ -69,10 +72,19 @@ for _operator in ("=", "<>", ">="):
     _SHADOWS = _SHADOWS.replace(f" {_operator} ", f" OPERATOR(pg_catalog.{_operator}) ")
 
 _UNFLUSHED = CHANGES_SQL.replace("pg_stat_get_tuples", "pg_stat_get_xact_tuples")
-_INSPECTION = (
-    f"SELECT {SIGNATURE_SQL}, {CHANGES_SQL}, {_UNFLUSHED}, ".format(oids="$1")
-    + f"pg_catalog.array_to_string({' '.join(_SHADOWS.split())}, ' ')"
-).encode()
+
+
+@lru_cache(maxsize=64)
+def _inspection(relations: tuple[int, ...]) -> bytes:
+    """Without parameters, so that Postgres plans it only once."""
+    signs = f"{SIGNATURE_SQL}, {CHANGES_SQL}, {_UNFLUSHED}".format(oids=_array(relations))
+    functions = allowed.FUNCTIONS.union(*allowed.OPERATORS.values())
+    shadows = " ".join(_SHADOWS.split()).replace("$1", _array(functions)).replace("$2", _array(allowed.TYPES))
+    return f"SELECT {signs}, pg_catalog.array_to_string({shadows}, ' ')".encode()
+
+
+def _array(items: Iterable[object]) -> str:
+    return f"'{{{','.join(sorted(map(str, items)))}}}'"
 
 
 class _Look(NamedTuple):
@@ -116,34 +128,43 @@ class Guard:
         self._watcher = watcher
         self._proven = False
         """Whether the look has run here before, so that it needs no savepoint."""
-        self._row = b""
-        self._passed: set[object] = set()
-        """What inspections have found in order, while the look has returned `_row`."""
+        self._inspected: dict[Hashable, frozenset[str]] = {}
+        """For the latest inspections that were passed: the names that were shadowed."""
 
-    def admit(self, ask: Admit, served: Served, hint: Hint, encoding: str, prepared: bytes | None) -> Task[Context]:
+    def admit(
+        self,
+        ask: Admit,
+        served: Served,
+        hint: Hint,
+        encoding: str,
+        prepared: bytes | None,
+        meanwhile: Callable[[], None] | None,
+    ) -> Task[Context]:
         """`prepared` is the name of the client's statement, which is described on the way."""
-        verdict = served.verdict
+        verdict, relay = served.verdict, self._server.relay
         if verdict.refusal:
             raise Refusal(Why.STALE, verdict.refusal)
         if verdict.expires < time.monotonic():
             raise Refusal(Why.STALE, "the table may have changed since it was last checked; a check is under way")
         look = _look(tuple([name for name, _ in ask.reads]), encoding)
         batch = look if prepared is None else backend.describe(prepared).then(look)
-        replies = yield from self._server.send(batch, undo=not (self._proven and self._server.relay.in_block))
+        replies = yield from self._server.send(batch, undo=not (self._proven and relay.in_block), meanwhile=meanwhile)
         self._proven = True
         (row,) = backend.rows_of(replies)
         seen = _read(row)
         settings = self._judge(seen, ask, verdict, hint)
         # A table that may be read whole needs no check of its columns. A view's own tables always do.
         whole = len(verdict.relations) == 1 and seen.tables[0][2] == b"t"
-        wanted = verdict.signature, verdict.relation, None if whole else ask.reads
-        if row != self._row or wanted not in self._passed or not ask.names <= self._passed:
-            later = yield from self._inspect(ask, served, verdict, look, encoding)
-            settings = self._judge(seen := _read(later), ask, verdict, hint)
-            if later == row:
-                if row != self._row or len(self._passed) > 1024:
-                    self._row, self._passed = row, set()
-                self._passed |= {wanted, *ask.names}
+        key = row, verdict.signature, verdict.relation, None if whole else ask.reads
+        if (shadowed := self._inspected.get(key)) is None:
+            # Inside a transaction, Postgres's caches of the catalogs are current only once a lock has been taken.
+            thorough = not whole or relay.in_block or relay.busy
+            shadowed, later = yield from self._inspect(ask, served, verdict, look if thorough else None, encoding)
+            settings = self._judge(seen := _read(later or row), ask, verdict, hint)
+            if later in (None, row):
+                self._inspected = {key: shadowed, **dict(islice(self._inspected.items(), 15))}
+        if not shadowed.isdisjoint(ask.names):
+            raise Refusal(Why.SHADOWED, f"{min(shadowed & ask.names)} has another definition on the search_path")
         described = None if prepared is None else backend.description_of(replies)
         return Context(seen.meaning, (seen.meaning[0] or b"").decode(), settings, described)
 
@@ -170,19 +191,17 @@ class Guard:
             raise Refusal(Why.SESSION, "the client's encoding or string syntax changed in this very pipeline")
         return settings
 
-    def _inspect(self, ask: Admit, served: Served, verdict: Verdict, look: Batch, encoding: str) -> Task[bytes]:
-        """Returns a second look, taken after the tables were locked: only then are the catalog caches current."""
-        name, _ = yield from self._server.prepare(_INSPECTION, (Oid._text, Oid._text))
+    def _inspect(
+        self, ask: Admit, served: Served, verdict: Verdict, look: Batch | None, encoding: str
+    ) -> Task[tuple[frozenset[str], bytes | None]]:
+        """The shadowed names. With `look`, first has Postgres check and lock the tables, and then looks again."""
+        name, _ = yield from self._server.prepare(_inspection(verdict.relations), ())
         batch = Batch()
-        for table, columns in ask.reads:
+        for table, columns in ask.reads if look else ():
             sql = f"SELECT {', '.join(map(quote_name, columns))} FROM {table} WHERE false"
             batch = batch.then(backend.run_fresh(sql.encode(encoding)))
-        arrays = tuple(
-            write_array(Oid.text, len(items), b"".join([array_element(str(item), "ascii") for item in items]))
-            for items in (verdict.relations, ask.names)
-        )
-        batch = batch.then(backend.run(name, Parameters((), (1, 1), arrays))).then(look)
-        found, later = backend.rows_of((yield from self._server.send(batch)))
+        batch = batch.then(backend.run(name, Parameters())).then(look or Batch())
+        found, *later = backend.rows_of((yield from self._server.send(batch)))
         signature, changes, unflushed, shadows = (value or b"" for value in wire.read_row(found))
         if signature.decode() != verdict.signature:
             self._watcher.poke()
@@ -192,6 +211,4 @@ class Guard:
         if self._server.relay.wrote and not tolerant and (int(unflushed) or int(changes) != verdict.changes):
             self._watcher.poke()
             raise Refusal(Why.STALE, "this connection has written, and the table's statistics have moved since")
-        if shadowed := ask.names.intersection(shadows.decode().split()):
-            raise Refusal(Why.SHADOWED, f"{min(shadowed)} has another definition on the search_path")
-        return later
+        return frozenset(shadows.decode().split()), later[0] if later else None

@@ -11,6 +11,7 @@ So replies belong to the proxy once all that the client sent is accounted for. W
 relay is `lost`, and the connection is only relayed from then on.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -36,6 +37,8 @@ class Exchange:
     awaited: int = 0
     """Closing replies, or 1 for a Sync."""
     keep_rows: bool = True
+    meanwhile: Callable[[], None] | None = None
+    """Work to do once the messages are on their way."""
     replies: list[tuple[int, bytes]] = field(default_factory=list)
     error: bytes | None = None
     """The body of the ErrorResponse that ended it."""
@@ -131,6 +134,8 @@ class Relay:
         self.unsynced = exchange.data != wire.SYNC and not self.busy
         data, self.unsent = self.unsent + exchange.data, b""
         self._link.to_server(data if exchange.data == wire.SYNC else data + wire.FLUSH)
+        if exchange.meanwhile:
+            exchange.meanwhile()
 
     def write(self, data: bytes = b"") -> None:
         if self.held:

@@ -3,12 +3,13 @@
 import codecs
 import logging
 import time
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from nc_accel.catalog.watch import Served
-from nc_accel.planner.asks import Admit, Ask, Compute, Describe, Fetch
+from nc_accel.planner.asks import Admit, Ask, Asking, Compute, Context, Describe, Fetch, Prepare
 from nc_accel.planner.compare import true_error
 from nc_accel.planner.margin import without_margins
 from nc_accel.planner.planner import Decision
@@ -16,7 +17,7 @@ from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.values import Arguments, Oid, Parameters, array_element, write_array
 from nc_accel.proxy import backend, report, wire
 from nc_accel.proxy.accelerator import Accelerator, Candidate
-from nc_accel.proxy.backend import Backend, Failed, Skipped, Task
+from nc_accel.proxy.backend import MAX_PREPARED, Backend, Failed, Skipped, Task
 from nc_accel.proxy.commands import QUERIES, Command
 from nc_accel.proxy.guard import Guard
 from nc_accel.proxy.relay import Relay
@@ -40,6 +41,38 @@ class Response:
     refusal: Refusal | None = None
     admitted: bool = False
 
+    def answer(self, name: bytes | None, decision: Decision) -> None:
+        self.name, self.decision, self.parameters = name, decision, decision.parameters
+
+
+@dataclass
+class _Ahead:
+    """Plans while Postgres runs the guard's look, on the guess that it will find what it found the last time."""
+
+    asking: Asking[Decision]
+    decision: Decision | None = None
+    statement: tuple[bytes, tuple[int, ...], Hashable] | None = None
+
+    def run(self, guess: Context, server: Backend, encoding: str) -> None:
+        """Sends nothing. Whatever stops it is met again by the planning that follows the look."""
+        reply: Any = None
+        try:
+            while True:
+                ask = self.asking.send(reply)
+                if isinstance(ask, Admit):
+                    reply = guess
+                    continue
+                if not (isinstance(ask, Prepare) and ask.reusable):
+                    return
+                self.statement = ask.sql.encode(encoding), ask.types, guess.key
+                if not (kept := server.prepared(*self.statement)):
+                    return
+                reply = kept[1]
+        except StopIteration as done:
+            self.decision = done.value
+        except Exception:
+            return
+
 
 @lru_cache
 def python_encoding(name: bytes) -> str:
@@ -56,6 +89,7 @@ class Responder:
         self._accelerator = accelerator
         self._relay = relay
         self._database = database
+        self._contexts: dict[Hashable, Context] = {}
         self._guard = Guard(self.server, accelerator.watcher)
 
     @property
@@ -120,18 +154,31 @@ class Responder:
         served, planner, _ = candidate
         planner.network_suspended = (served.model.template.name, served.version) in self._accelerator.suspended
         server, encoding = self.server, self.encoding
-        asking = planner.decide(command.statement, Arguments(command.statement.literals, parameters, encoding))
+        statement = command.statement
+        asking = planner.decide(statement, Arguments(statement.literals, parameters, encoding))
+        kind = command.hint, None if prepared is None else (statement.shape, parameters.types)
         reply: Any = None
         name = None
         while True:
             try:
                 ask: Ask = asking.send(reply)
             except StopIteration as done:
-                response.name, response.decision, response.parameters = name, done.value, done.value.parameters
-                return
+                return response.answer(name, done.value)
             if isinstance(ask, Admit):
-                reply = context = yield from self._guard.admit(ask, served, command.hint, encoding, prepared)
-                response.admitted = True
+                guess = self._contexts.pop(kind, None)
+                ahead = _Ahead(planner.decide(statement, Arguments(statement.literals, parameters, encoding)))
+                meanwhile = guess and partial(ahead.run, guess, server, encoding)
+                reply = context = yield from self._guard.admit(ask, served, command.hint, encoding, prepared, meanwhile)
+                self._contexts[kind], response.admitted = context, True
+                if len(self._contexts) > MAX_PREPARED:
+                    del self._contexts[next(iter(self._contexts))]
+                if (
+                    context == guess
+                    and ahead.decision
+                    and ahead.statement
+                    and (kept := server.prepared(*ahead.statement))
+                ):
+                    return response.answer(kept[0], ahead.decision)
             elif isinstance(ask, Compute):
                 reply = yield ask
             elif isinstance(ask, Describe):
