@@ -197,13 +197,18 @@ class Watcher:
             self._wanted = wanted
             self._wake.set()
 
+    def _fetch(self, version: Version) -> "Model":
+        """On a connection of its own, since libpq never shrinks the buffer that a model has passed through."""
+        with connect(self._catalog_dsn or self._dsn, "catalog") as conn:
+            return Catalog.attach(conn, self._source and self._source[1]).load_version(version, self._device)
+
     def _watch(self, catalog: Catalog, database: str, version: Version, held: _Watched | None) -> _Watched | None:
         if time.monotonic() < self._unloadable.get(version.id, 0):
             return None
         try:
             fingerprint = Fingerprint.load(version.fingerprint)
             served = held.served if held and held.version.id == version.id else None
-            model = served.model if served else catalog.load_version(version, self._device)
+            model = served.model if served else self._fetch(version)
         except psycopg.OperationalError:
             raise
         except Exception as error:

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ctypes
+import gc
 import logging
 import resource
 import socket
@@ -22,6 +24,8 @@ from nc_accel.proxy.metrics import Metrics, ModelState, Report
 from nc_accel.proxy.usage import Usage
 
 log = logging.getLogger(__name__)
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 READY_SECONDS = 15.0
 """How long clients wait at the start for models to load. After that they are served, and forwarded meanwhile."""
@@ -52,8 +56,23 @@ class Worker:
         self._listener.start()
         self._accepting = True
         on_ready()
+        tidying = asyncio.create_task(self._tidy())
         await self._stopping.wait()
+        tidying.cancel()
         await self._listener.drained()
+
+    async def _tidy(self) -> None:
+        """Gives a replaced model's memory back: it lies in reference cycles, and then in glibc's free lists."""
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        seen = tidied = None
+        while True:
+            await asyncio.sleep(5)
+            before, seen = seen, [(each.model.template.name, each.version) for each in self.watcher.served]
+            if seen == before != tidied:
+                gc.collect()
+                tidied = seen
+            if trim:
+                await asyncio.to_thread(trim, 0)
 
     def stop(self, seconds: float) -> None:
         self._accepting = False
@@ -98,6 +117,12 @@ def prepare_process() -> None:
     """For a process that does nothing but serve."""
     # A background thread keeps the event loop waiting for the interpreter this long at most; the default is 5 ms.
     sys.setswitchinterval(0.0005)
+    # glibc would keep a heap for each thread, and hold on to blocks as large as the last model that was freed.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 2**21), (_M_TRIM_THRESHOLD, 2**22)):
+            mallopt(option, value)
+    gc.freeze()  # Full collections then skip the modules, which are most of the objects.
+    gc.set_threshold(10_000)
     # Each client takes two descriptors.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
