@@ -25,7 +25,7 @@ def renderer() -> ModuleType:
         import vl_convert
     except ImportError:
         raise NcAccelError(
-            "drawing charts needs the charts extra: pip install 'nc-accel[charts]'; --json works without it"
+            "drawing charts needs the charts extra: pip install '.[charts]' in a checkout; --json works without it"
         ) from None
     return vl_convert
 

@@ -10,14 +10,11 @@ from nc_accel.engines.difficulty import Profile
 from nc_accel.engines.network import Tensors
 from nc_accel.engines.product import ProductNetwork
 from nc_accel.engines.request import ROWS, Request
-from nc_accel.train.batches import draw_states
 from nc_accel.train.budget import Budget
 from nc_accel.train.cube import Cube
-from nc_accel.train.fit_product import choose_rank, export, sharpness
-from nc_accel.train.means import heads_for
-from nc_accel.train.mixture import Mixture, fit_mixture
+from nc_accel.train.fit_product import choose_rank, export, fit_components
+from nc_accel.train.mixture import Mixture
 from nc_accel.train.sample import Sample, sample_of
-from nc_accel.train.tune import tune
 
 _LEAST_RANK = 16
 
@@ -63,11 +60,8 @@ def fit_part(
 ) -> tuple[Mixture, Tensors]:
     """A task. Gives the components, and the measures' tensors."""
     torch.set_flush_denormal(True)
-    outline, sample, budget = part.outline, part.sample, Budget.of(max(seconds, 1e-3))
-    mixture = fit_mixture(sample, part.rank, sharpness(outline), budget.share(0.1), seed, device)
-    heads = heads_for(outline, sample, part.rank, device)
-    states = draw_states(sample, outline.dimensions, budget.share(0.15), seed, workload)
-    mixture = tune(mixture, heads, states, budget, seed, device)
+    budget = Budget.of(max(seconds, 1e-3))
+    mixture, heads = fit_components(part.outline, part.sample, part.rank, budget, seed, device, workload)
     tensors = {name: tensor for head in heads for name, tensor in head.export().items()}
     return Mixture(mixture.weights.cpu(), [factor.cpu() for factor in mixture.factors]), tensors
 

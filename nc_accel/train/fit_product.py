@@ -33,11 +33,16 @@ def fit_product(
 ) -> ProductNetwork:
     sample = sample_of(cube, profile, seed)
     rank = choose_rank(cube, sample, budget.left)
+    return export(cube, profile, *fit_components(cube, sample, rank, budget, seed, device, workload))
+
+
+def fit_components(
+    cube: Cube, sample: Sample, rank: int, budget: Budget, seed: int, device: str, workload: Sequence[Request]
+) -> tuple[Mixture, Sequence[Head]]:
     mixture = fit_mixture(sample, rank, sharpness(cube), budget.share(0.1), seed, device)
     heads = heads_for(cube, sample, rank, device)
     states = draw_states(sample, cube.dimensions, budget.share(0.15), seed, workload)
-    mixture = tune(mixture, heads, states, budget.share(0.98), seed, device)
-    return export(cube, profile, mixture, heads)
+    return tune(mixture, heads, states, budget.share(0.98), seed, device), heads
 
 
 def choose_rank(cube: Cube, sample: Sample, seconds: float) -> int:

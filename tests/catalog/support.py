@@ -7,6 +7,7 @@ from nc_accel.catalog.monitor import Pace
 from nc_accel.catalog.watch import Watcher
 from nc_accel.template.files import parse_template
 from nc_accel.train import job
+from tests.support import eventually
 
 QUICK = Pace(poll=0.04, grace=1.0)
 COLUMNS = "id int, day date, shop text, amount numeric(8,2), note text"
@@ -44,14 +45,6 @@ def watching(dsn, catalog=None, pace=QUICK):
     with Watcher(dsn, catalog, pace=pace) as watcher:
         assert watcher.wait_ready(20), watcher.error
         yield watcher
-
-
-def eventually(condition, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.01)
-    return found
 
 
 def verdict(watcher, name="sales"):

@@ -13,7 +13,6 @@ from tests.catalog.support import (
     COLUMNS,
     ROWS,
     create_sales,
-    eventually,
     polls,
     publish,
     refusal,
@@ -23,6 +22,7 @@ from tests.catalog.support import (
     watching,
     write,
 )
+from tests.support import eventually
 
 PARTITIONED = f"""
 CREATE TABLE sales ({COLUMNS}) PARTITION BY RANGE (id);

@@ -14,7 +14,6 @@ from nc_accel.train import job
 from tests.catalog.support import (
     QUICK,
     create_sales,
-    eventually,
     polls,
     publish,
     refusal,
@@ -24,6 +23,7 @@ from tests.catalog.support import (
     watching,
     write,
 )
+from tests.support import eventually
 
 
 def serving(watcher):

@@ -57,7 +57,7 @@ def test_without_the_extra(sales_dsn, tmp_path):
     assert len(json.loads(subprocess.check_output([*command, "--json"]))) == 10
     failed = subprocess.run([*command, "--html", tmp_path / "a.html"], capture_output=True, text=True)
     assert failed.returncode == 1
-    assert "pip install 'nc-accel[charts]'" in failed.stderr
+    assert "pip install '.[charts]'" in failed.stderr
 
 
 def test_a_catalog_that_cannot_be_read_leaves_it_to_postgres(run, sales_dsn):

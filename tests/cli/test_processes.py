@@ -15,8 +15,9 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from nc_accel import embedded
 from nc_accel.embedded import EmbeddedPostgres, free_port
-from tests.catalog.support import create_sales, eventually, publish, serves, train, watching
+from tests.catalog.support import create_sales, publish, serves, train, watching
 from tests.explorer.support import call
+from tests.support import eventually
 
 ROOT = Path(__file__).parents[2]
 NC_ACCEL = (sys.executable, "-m", "nc_accel")

@@ -1,8 +1,9 @@
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
-from tests.shell.support import eventually, metric, proxy_for
+from tests.shell.support import metric, proxy_for
 from tests.shell.trips import trips  # noqa: F401
+from tests.support import eventually
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,6 @@ import struct
 import subprocess
 import sys
 import threading
-import time
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +19,7 @@ from psycopg.conninfo import make_conninfo
 
 from nc_accel.proxy import wire
 from nc_accel.proxy.server import ProxyConfig, running
+from tests.support import eventually
 
 ENDLESS = b"COPY (SELECT repeat('x', 1000) FROM (SELECT generate_series(1, 1000000000)) AS s) TO STDOUT"
 
@@ -29,14 +29,6 @@ def need(found, what):
     if not found:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{what} is not installed")
     return found
-
-
-def eventually(check, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not (result := check()):
-        assert time.monotonic() < deadline, "it never came true"
-        time.sleep(0.02)
-    return result
 
 
 def proxy_for(dsn, **options):

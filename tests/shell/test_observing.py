@@ -15,7 +15,8 @@ from nc_accel.engines.estimator import Estimator
 from nc_accel.engines.request import ROWS, Cells, Grouping, Op, Request, Stat
 from nc_accel.proxy.audit import too_many, true_error
 from nc_accel.proxy.logs import Formatter
-from tests.shell.support import Served, eventually, get, metric, proxy_for
+from tests.shell.support import Served, get, metric, proxy_for
+from tests.support import eventually
 
 NETWORK = "/*+ APPROX(engine=network, max_error=10) */"
 

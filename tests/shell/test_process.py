@@ -10,7 +10,8 @@ import psutil
 import psycopg
 import pytest
 
-from tests.shell.support import Raw, Served, assert_cancels, eventually, get, metric, one
+from tests.shell.support import Raw, Served, assert_cancels, get, metric, one
+from tests.support import eventually
 
 
 def workers(served):
@@ -103,6 +104,7 @@ def test_workers_act_as_one_proxy_are_replaced_and_die_with_their_parent(databas
 DOUBLING = """
 from dataclasses import replace
 from nc_accel.engines.estimator import Estimator
+from tests.support import eventually
 
 def doubled(*arguments, honest=Estimator.answer, **options):
     cells = honest(*arguments, **options)

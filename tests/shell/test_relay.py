@@ -7,7 +7,8 @@ import pytest
 
 from nc_accel.embedded import EmbeddedPostgres, packaged_binaries
 from nc_accel.proxy import connection, listener, wire
-from tests.shell.support import ENDLESS, Raw, assert_cancels, eventually, get, metric, one, proxy_for, waits_on
+from tests.shell.support import ENDLESS, Raw, assert_cancels, get, metric, one, proxy_for, waits_on
+from tests.support import eventually
 
 
 @pytest.fixture

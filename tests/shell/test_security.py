@@ -13,7 +13,8 @@ from nc_accel.embedded import EmbeddedPostgres
 from nc_accel.errors import NcAccelError
 from nc_accel.proxy import connection, wire
 from nc_accel.proxy.startup import SSL_REQUEST
-from tests.shell.support import ENDLESS, Raw, Served, assert_cancels, eventually, need, one, packet, proxy_for, waits_on
+from tests.shell.support import ENDLESS, Raw, Served, assert_cancels, need, one, packet, proxy_for, waits_on
+from tests.support import eventually
 
 HBA = """
 hostssl all certified 127.0.0.1/32 cert

@@ -13,7 +13,8 @@ from nc_accel.proxy import listener, wire
 from nc_accel.proxy.config import ProxyConfig, split_address
 from nc_accel.proxy.startup import CANCEL_CODE, GSSENC_REQUEST, SSL_REQUEST, is_replication
 from nc_accel.proxy.upstream import Upstream
-from tests.shell.support import Raw, eventually, get, metric, one, packet, proxy_for
+from tests.shell.support import Raw, get, metric, one, packet, proxy_for
+from tests.support import eventually
 
 
 @pytest.fixture

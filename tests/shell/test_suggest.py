@@ -16,7 +16,8 @@ from nc_accel.proxy.link import Outcome
 from nc_accel.proxy.usage import Usage, shape_of
 from nc_accel.template.files import parse_template
 from nc_accel.train import job
-from tests.shell.support import eventually, need, proxy_for
+from tests.shell.support import need, proxy_for
+from tests.support import eventually
 
 TABLES = """
 CREATE TABLE sales AS SELECT timestamp '2024-01-01' + n * interval '97 min' AS at, 'shop ' || n % 7 AS shop,
