@@ -53,7 +53,8 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
     source = describe(conn, ".".join(map(quote_name, table)))
     relations: list[int] = []
     routines: set[int] = set()
-    storage, definitions = {}, []
+    storage = {}
+    definitions: list[str] = []
     barred = blind = None
     with qualified_names(conn):
         pending = {oid for (oid,) in conn.execute("SELECT %s::regclass::oid", [source.sql])}

@@ -1,6 +1,7 @@
 """One dimension of the product network: from a mask over its bins to vectors over the components."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -17,6 +18,9 @@ Mask = NDArray[np.float32]
 
 MAX_ELEMENTS = 2**25
 """The largest array that one request may make."""
+
+_CACHED_ELEMENTS = 2**18
+"""A dashboard sends each filter with every chart, so its latest vectors are kept."""
 
 
 class Slices(NamedTuple):
@@ -35,9 +39,14 @@ class TableEmbedding:
         self._put = put
         self._table = put(factors[0][dimension.axes[0].codes] * shares[:, None])  # [bins, rank]
         self.total = self._table.sum(0)
+        self._filtered = lru_cache(_CACHED_ELEMENTS // sum(self._table.shape))(self._filter)
 
     def filter(self, mask: Mask) -> Array:
         """[rank] The sum over the bins that pass."""
+        return self._filtered(np.asarray(mask, np.float32).tobytes())
+
+    def _filter(self, data: bytes) -> Array:
+        mask = np.frombuffer(data, np.float32).copy()
         span = _span(mask)
         return self._put(mask[span]) @ self._table[span]
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nc_accel.engines.exact import Array
-from nc_accel.engines.request import Request
+from nc_accel.engines.request import Grouping, Request
 from nc_accel.engines.rollup_cuboid import Cuboid
 from nc_accel.engines.rollup_levels import Ladder, Level
 
@@ -18,6 +18,7 @@ _LARGEST_DENSE = 2**26
 _BUDGET, _OVERHEAD = 20_000, 3000
 # A pair whose members make no more combinations than this is tested as a matrix, however many cells it has.
 _LARGEST_MATRIX = 2**20
+_FEW_GROUPS = 48
 
 
 class _Test(NamedTuple):
@@ -41,12 +42,23 @@ class _Test(NamedTuple):
         return _OVERHEAD + self.cuboid.cells
 
 
+class _Groups(NamedTuple):
+    ids: Array
+    """[cells] The group of each of a cuboid's cells."""
+    sets: list[int]
+    """[groups] Each one's cells, if there are few groups."""
+
+
 class Veto:
+    """A set of a cuboid's cells is an integer with a bit for each: at this size, its `&` beats any NumPy call."""
+
     def __init__(self, by_size: Sequence[Cuboid], ladders: Sequence[Ladder]) -> None:
         self._cuboids = [cuboid for cuboid in by_size if cuboid.density < 1]
         self._ladders = ladders
         self._tests = lru_cache(4096)(self._choose_tests)
         self._members = lru_cache(64)(_members)
+        self._passing = lru_cache(1024)(self._find_passing)
+        self._groups = lru_cache(64)(self._find_groups)
         self._matrix = lru_cache(64)(_matrix)
 
     def possible(self, request: Request) -> NDArray[np.bool_] | None:
@@ -55,7 +67,7 @@ class Veto:
         sizes = [groupings[dimension].size for dimension in grouped]
         if math.prod(sizes) > _LARGEST_DENSE:
             return None
-        passes = {dimension: mask > 0 for dimension, mask in request.masks.items()}
+        passes = {dimension: mask.astype(np.bool_) for dimension, mask in request.masks.items()}
         usable = tuple([(dimension, self._ladders[dimension].grouping(groupings[dimension])) for dimension in grouped])
         found = np.ones(sizes, dtype=np.bool_)
 
@@ -74,29 +86,31 @@ class Veto:
             for level in test.filtered:
                 if level not in touched:
                     touched[level] = level.touched(passes[level.dimension])
-            members = self._by_matrix(test, touched) if is_matrix else self._by_cells(test, touched)
-            if members is None:
+            dimensions = [level.dimension for level in test.grouped]
+            if is_matrix:
+                [level], [members] = test.grouped, self._by_matrix(test, touched)
+                confine(dimensions, [level.pick(groupings[level.dimension].ids).take(members)])
+                continue
+            cells = (1 << test.cuboid.cells) - 1
+            for level in test.filtered:
+                cells &= self._passing(test.cuboid, level, touched[level].tobytes())
+            if not cells:
                 return np.zeros(sizes, dtype=np.bool_)
-            if members:
-                confine(
-                    [level.dimension for level in test.grouped],
-                    [
-                        level.pick(groupings[level.dimension].ids).take(each)
-                        for level, each in zip(test.grouped, members, strict=True)
-                    ],
-                )
+            groups = [self._groups(test.cuboid, level, groupings[level.dimension]) for level in test.grouped]
+            if len(groups) == 1 and groups[0].sets:
+                if empty := [group for group, members in enumerate(groups[0].sets) if not members & cells]:
+                    found.swapaxes(0, grouped.index(dimensions[0]))[empty] = False
+            elif groups:
+                kept = _unpack(cells, test.cuboid.cells).nonzero()[0]
+                confine(dimensions, [each.ids.take(kept) for each in groups])
         return found
 
-    def _by_cells(self, test: _Test, touched: Mapping[Level, Array]) -> list[Array] | None:
-        """[grouped levels][passing cells] Their members; None if no cell passes."""
-        members = self._members(test.cuboid)
-        kept = None
-        for level in test.filtered:
-            passes = touched[level].take(members[level] if kept is None else members[level].take(kept)).nonzero()[0]
-            kept = passes if kept is None else kept.take(passes)
-        if kept is None:
-            return [members[level] for level in test.grouped]
-        return [members[level].take(kept) for level in test.grouped] if len(kept) else None
+    def _find_passing(self, cuboid: Cuboid, level: Level, touched: bytes) -> int:
+        return _pack(np.frombuffer(touched, np.bool_).take(self._members(cuboid)[level]))
+
+    def _find_groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> _Groups:
+        ids = level.pick(grouping.ids).take(self._members(cuboid)[level])
+        return _Groups(ids, [_pack(ids == group) for group in range(grouping.size * (grouping.size <= _FEW_GROUPS))])
 
     def _by_matrix(self, test: _Test, touched: Mapping[Level, Array]) -> list[Array]:
         [grouped] = test.grouped
@@ -136,6 +150,15 @@ class Veto:
             and (ladder := self._ladders[level.dimension]).has(ladder.coarser[levels[level.dimension]], level)
             for level in second.filtered
         )
+
+
+def _pack(flags: Array) -> int:
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
+
+
+def _unpack(cells: int, count: int) -> Array:
+    data = np.frombuffer(cells.to_bytes(-(-count // 8), "little"), np.uint8)
+    return np.unpackbits(data, count=count, bitorder="little").view(np.bool_)
 
 
 def _members(cuboid: Cuboid) -> dict[Level, Array]:

@@ -16,7 +16,7 @@ from sqlglot import exp
 from nc_accel.engines.request import Cells, Op, Request, Stat
 from nc_accel.planner import values
 from nc_accel.planner.aggregates import stat_of
-from nc_accel.planner.display import Display, Keep, Top, has_stat
+from nc_accel.planner.display import Display, Keep, Top, has_stat, is_one_stat
 from nc_accel.planner.syntax import bare, function_of, slot_of
 from nc_accel.planner.values import Arguments, Oid
 
@@ -60,7 +60,7 @@ class Bounder:
     def bound(self, display: Display) -> float:
         bound = max(self.cells.bounds.values())
         cuts = [cut for cut in display.cuts if not self._is_idle(cut)]
-        outputs = display.outputs if cuts else [node for node in display.outputs if not _is_one_stat(node)]
+        outputs = display.outputs if cuts else display.computed
         if not (cuts or outputs) or not 0 < bound < math.inf:
             return bound
         everything = np.ones(len(self.cells) + 1, bool)
@@ -75,7 +75,7 @@ class Bounder:
 
     def is_direct(self, display: Display) -> bool:
         """Whether the result is the cells' stats themselves, all of them."""
-        return all(map(self._is_idle, display.cuts)) and all(map(_is_one_stat, display.outputs))
+        return all(map(self._is_idle, display.cuts)) and not display.computed
 
     def _is_idle(self, cut: Keep | Top) -> bool:
         if isinstance(cut, Top):
@@ -208,20 +208,9 @@ def _arithmetic(kind: type[exp.Binary], left: Interval, right: Interval) -> Inte
     return result.widened(1, True) if kind is exp.Div and result.integer else result
 
 
-def _is_one_stat(node: exp.Expr) -> bool:
-    """Whether the value is a stat, at most cast to a wider type or multiplied by a constant."""
-    node = bare(node)
-    if isinstance(node, exp.Cast) and node.to.is_type(_T.DECIMAL, _T.DOUBLE) and not node.to.expressions:
-        return _is_one_stat(node.this)
-    if isinstance(node, exp.Mul):
-        sides = (node.this, node.expression)
-        return any(_is_one_stat(one) and slot_of(bare(other)) is not None for one, other in (sides, sides[::-1]))
-    return stat_of(node) is not None
-
-
 def _drops_only_nulls(node: exp.Expr) -> bool:
     node = bare(node)
     negated = isinstance(node, exp.Not)
     node = bare(node.this) if negated else node
     is_null = isinstance(node, exp.Is) and isinstance(node.expression, exp.Null)
-    return is_null and negated != bool(node.args.get("negate")) and _is_one_stat(node.this)
+    return is_null and negated != bool(node.args.get("negate")) and is_one_stat(node.this)

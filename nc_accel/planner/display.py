@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from sqlglot import exp
 
@@ -10,7 +11,7 @@ from nc_accel.planner.aggregates import stat_of
 from nc_accel.planner.keys import KeyMaker
 from nc_accel.planner.relations import counted_copy, cte_of, from_items, is_grouping
 from nc_accel.planner.scans import output_at
-from nc_accel.planner.syntax import bare, conjuncts, function_of, output_name
+from nc_accel.planner.syntax import bare, conjuncts, function_of, output_name, slot_of
 
 
 @dataclass
@@ -37,9 +38,25 @@ class Display:
     """Those that depend on a stat."""
     cuts: list[Keep | Top] = field(default_factory=list)
 
+    @cached_property
+    def computed(self) -> list[exp.Expr]:
+        """The outputs whose relative error is not just that of one stat."""
+        return [node for node in self.outputs if not is_one_stat(node)]
+
 
 def has_stat(node: exp.Expr) -> bool:
     return any(map(stat_of, node.walk()))
+
+
+def is_one_stat(node: exp.Expr) -> bool:
+    """Whether the value is a stat, at most cast to a wider type or multiplied by a constant."""
+    node = bare(node)
+    if isinstance(node, exp.Cast) and node.to.is_type("decimal", "double") and not node.to.expressions:
+        return is_one_stat(node.this)
+    if isinstance(node, exp.Mul):
+        sides = (node.this, node.expression)
+        return any(is_one_stat(one) and slot_of(bare(other)) is not None for one, other in (sides, sides[::-1]))
+    return stat_of(node) is not None
 
 
 def trace(select: exp.Select, formulas: Mapping[int, exp.Expr | None], maker: KeyMaker) -> Display | None:

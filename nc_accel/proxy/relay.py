@@ -80,6 +80,8 @@ class Relay:
         """Whether a simple Query is being answered through the extended protocol."""
         self.held = b""
         """Bytes for the client that can wait for the next write."""
+        self._due = False
+        """Whether more than an acknowledgement is held."""
         self.unsent = b""
         """Bytes for the server that can wait for the next write."""
         self._writing = self._rolled_back = False
@@ -139,7 +141,7 @@ class Relay:
 
     def write(self, data: bytes = b"") -> None:
         if self.held:
-            data, self.held = self.held + data, b""
+            data, self.held, self._due = self.held + data, b"", False
         if data:
             self._link.to_client(data)
 
@@ -189,14 +191,12 @@ class Relay:
             self._missing = at + (_unpack(data, at)[1] + 1 if at <= last else 5) - size
         self._passing = max(at - size, 0)
         # Acknowledgements and the notice wait for the rows: a write each would wake the client for nothing.
-        if start < min(at, size) or not (self._exchange or self.asked > self.answered):
+        if start < min(at, size) or self._due or not (self._exchange or self.asked > self.answered):
             self.write(data[start:at])
 
     def _hold(self, data: bytes) -> None:
-        if len(data) > len(wire.SYNC):
-            self.write(data)
-        else:
-            self.held += data
+        self.held += data
+        self._due |= len(data) > len(wire.SYNC)
 
     def _is_mine(self) -> bool:
         return self._exchange is not None and self.asked == self.answered and self.done == self.sent

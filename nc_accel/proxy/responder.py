@@ -41,37 +41,36 @@ class Response:
     refusal: Refusal | None = None
     admitted: bool = False
 
-    def answer(self, name: bytes | None, decision: Decision) -> None:
-        self.name, self.decision, self.parameters = name, decision, decision.parameters
 
+class _Planning:
+    """The planner's generator. It can run ahead while Postgres runs the guard's look, as far as it needs no I/O."""
 
-@dataclass
-class _Ahead:
-    """Plans while Postgres runs the guard's look, on the guess that it will find what it found the last time."""
+    def __init__(self, asking: Asking[Decision], server: Backend, encoding: str) -> None:
+        self._asking, self._server, self._encoding = asking, server, encoding
+        self._early: Ask | Decision | Exception | None = None
+        self.name: bytes | None = None
+        """The prepared statement that gives the answer."""
 
-    asking: Asking[Decision]
-    decision: Decision | None = None
-    statement: tuple[bytes, tuple[int, ...], Hashable] | None = None
-
-    def run(self, guess: Context, server: Backend, encoding: str) -> None:
-        """Sends nothing. Whatever stops it is met again by the planning that follows the look."""
-        reply: Any = None
+    def run_ahead(self, guess: Context) -> None:
+        """Supposes that the look will find what it found the last time."""
         try:
-            while True:
-                ask = self.asking.send(reply)
-                if isinstance(ask, Admit):
-                    reply = guess
-                    continue
-                if not (isinstance(ask, Prepare) and ask.reusable):
-                    return
-                self.statement = ask.sql.encode(encoding), ask.types, guess.key
-                if not (kept := server.prepared(*self.statement)):
-                    return
-                reply = kept[1]
+            step = self.step(guess)
+            if isinstance(step, Prepare) and step.reusable:
+                found = self._server.prepared(step.sql.encode(self._encoding), step.types, guess.key)
+                if found:
+                    self.name, step = found[0], self.step(found[1])
+            self._early = step
+        except Exception as error:
+            self._early = error
+
+    def step(self, reply: Any) -> Ask | Decision:
+        early, self._early = self._early, None
+        if isinstance(early, Exception):
+            raise early
+        try:
+            return early or self._asking.send(reply)
         except StopIteration as done:
-            self.decision = done.value
-        except Exception:
-            return
+            return done.value
 
 
 @lru_cache
@@ -155,30 +154,26 @@ class Responder:
         planner.network_suspended = (served.model.template.name, served.version) in self._accelerator.suspended
         server, encoding = self.server, self.encoding
         statement = command.statement
-        asking = planner.decide(statement, Arguments(statement.literals, parameters, encoding))
-        kind = command.hint, None if prepared is None else (statement.shape, parameters.types)
+
+        def start() -> _Planning:
+            arguments = Arguments(statement.literals, parameters, encoding)
+            return _Planning(planner.decide(statement, arguments), server, encoding)
+
+        planning, context = start(), None
         reply: Any = None
-        name = None
-        while True:
-            try:
-                ask: Ask = asking.send(reply)
-            except StopIteration as done:
-                return response.answer(name, done.value)
-            if isinstance(ask, Admit):
+        while not isinstance(ask := planning.step(reply), Decision):
+            if isinstance(ask, Admit) and context:
+                reply = context
+            elif isinstance(ask, Admit):
+                kind = command.hint, None if prepared is None else (statement.shape, parameters.types)
                 guess = self._contexts.pop(kind, None)
-                ahead = _Ahead(planner.decide(statement, Arguments(statement.literals, parameters, encoding)))
-                meanwhile = guess and partial(ahead.run, guess, server, encoding)
+                meanwhile = partial(planning.run_ahead, guess) if guess else None
                 reply = context = yield from self._guard.admit(ask, served, command.hint, encoding, prepared, meanwhile)
                 self._contexts[kind], response.admitted = context, True
                 if len(self._contexts) > MAX_PREPARED:
                     del self._contexts[next(iter(self._contexts))]
-                if (
-                    context == guess
-                    and ahead.decision
-                    and ahead.statement
-                    and (kept := server.prepared(*ahead.statement))
-                ):
-                    return response.answer(kept[0], ahead.decision)
+                if guess and guess != context:
+                    planning, reply = start(), None
             elif isinstance(ask, Compute):
                 reply = yield ask
             elif isinstance(ask, Describe):
@@ -188,8 +183,9 @@ class Responder:
             elif isinstance(ask, Fetch):
                 reply = yield from server.fetch(ask.sql.encode(encoding), ask.parameters)
             else:
-                scope = context.key if ask.reusable else object()
-                name, reply = yield from server.prepare(ask.sql.encode(encoding), ask.types, scope)
+                scope = context.key if context and ask.reusable else object()
+                planning.name, reply = yield from server.prepare(ask.sql.encode(encoding), ask.types, scope)
+        response.name, response.decision, response.parameters = planning.name, ask, ask.parameters
 
     def _explain(self, command: Command, parameters: Parameters) -> Task[Response]:
         assert command.explain
