@@ -27,6 +27,15 @@ class Page:
     def __init__(self, browser, address, ready=".view", **parameters):
         self.browser = browser
         open_page(browser, f"{address}#{urlencode(parameters, doseq=True)}", ready)
+        if address != "about:blank":
+            browser.execute_script("addEventListener('pointermove', () => (window.hearsInput = true))")
+            eventually(self._hears_input)
+
+    def _hears_input(self):
+        """Chromium may drop input until it has presented a new page, which on a busy machine is after it is drawn."""
+        for x in (1, 2):
+            self.browser.execute_cdp_cmd("Input.dispatchMouseEvent", {"type": "mouseMoved", "x": x, "y": 1})
+        return self.browser.execute_script("return window.hearsInput")
 
     def find(self, selector, view=None):
         return self.browser.find_element("css selector", f'[data-view="{view}"] {selector}' if view else selector)
@@ -223,7 +232,7 @@ def test_the_export_works_from_disk(site, browser, tmp_path, capsys):
     page = Page(browser, (tmp_path / "out/index.html").as_uri(), **{"in.shop": MARKUP})
     assert page.drawn == served
     page.drag("price", (0.2, 0.5), (0.4, 0.5))
-    assert page.drawn[HOURS] != served[HOURS]
+    eventually(lambda: page.drawn[HOURS] != served[HOURS])
     assert "in.price" in page.parameters
     assert {urlsplit(url).scheme for url in page.requests()} == {"file"}
     assert browser.execute_script("return [document.querySelector('img, [name=exact]'), window.ran]") == [None, None]
