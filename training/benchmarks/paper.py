@@ -15,6 +15,7 @@ from nc_accel.train.evaluate import values_by_group
 from training.benchmarks import harness
 
 TEMPLATE = "flights_2001_paper"
+ROUND = 48
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def rae(pairs: list[tuple[float, float]]) -> float:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--time", type=float, default=175, help="the training budget, in seconds")
-    parser.add_argument("--states", type=int, default=100)
+    parser.add_argument("--states", type=int, default=40)
     arguments = parser.parse_args()
     with harness.database(arguments.dsn) as dsn:
         if not arguments.trained:
@@ -87,10 +88,12 @@ def main() -> None:
         ):
             proxy.wait_for("flights_2001")
             queries = list(views(arguments.states, arguments.seed))
-            counted = [proxy.run(view.sql("count(*)")) for view in queries]
-            averaged = [proxy.run(view.sql("count(*), avg(delay)")) for view in queries]
-            truths = [postgres.run(view.sql("count(*), avg(delay)")) for view in queries]
-            scans = [postgres.run(view.sql("count(*)")) for view in queries[: 20 * len(VIEWS)]]
+            counted, averaged, scans, truths = [], [], [], []
+            # In rounds, so that a machine whose speed drifts treats both sides alike.
+            for start in range(0, len(queries), ROUND):
+                for client, plain, both in ((proxy, counted, averaged), (postgres, scans, truths)):
+                    plain += [client.run(view.sql("count(*)")) for view in queries[start : start + ROUND]]
+                    both += [client.run(view.sql("count(*), avg(delay)")) for view in queries[start : start + ROUND]]
     if {answer.route for answer in counted + averaged} != {"network"}:
         raise SystemExit("the network did not answer every query")
     counts, means = [], []
