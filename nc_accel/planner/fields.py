@@ -37,9 +37,6 @@ class DimensionField:
     type = Oid._text
     format = 1
 
-    def read(self, array: str) -> str:
-        return typed(f"pg_catalog.unnest({array})", self.dimension.column)
-
     def of_row(self) -> str:
         """The field for one row of the real table."""
         return quote_name(self.dimension.name)
@@ -57,9 +54,6 @@ class CountField:
     type = Oid._int8
     format = 1
 
-    def read(self, array: str) -> str:
-        return f"pg_catalog.unnest({array})"
-
     def of_row(self) -> str:
         return "1" if self.stat.measure is None else f"({quote_name(self.stat.measure)} IS NOT NULL)::integer"
 
@@ -75,9 +69,6 @@ class MeasureField:
     measure: Measure
     type = Oid._numeric
     format = 0
-
-    def read(self, array: str) -> str:
-        return f"pg_catalog.unnest({array})"
 
     def of_row(self) -> str:
         value = f"{quote_name(self.measure.column.name)}::numeric"
@@ -121,9 +112,6 @@ class MarginField:
     type = Oid._float8
     format = 1
 
-    def read(self, array: str) -> str:
-        return f"pg_catalog.unnest({array})"
-
     def of_row(self) -> str:
         return "0"
 
@@ -135,6 +123,12 @@ class MarginField:
 
 
 Field = DimensionField | CountField | MeasureField | MarginField
+
+
+def unnested(field: Field, array: str) -> str:
+    """SQL that reads a field from its array parameter."""
+    value = f"pg_catalog.unnest({array})"
+    return typed(value, field.dimension.column) if isinstance(field, DimensionField) else value
 
 
 class Fields:

@@ -12,7 +12,7 @@ from nc_accel.planner.aggregates import Call, Rewritten, stat_of
 from nc_accel.planner.asks import Asking, Describe, Description
 from nc_accel.planner.compare import Role
 from nc_accel.planner.display import Display, trace
-from nc_accel.planner.fields import CountField, DimensionField, Field, Fields, MeasureField
+from nc_accel.planner.fields import CountField, DimensionField, Field, Fields, MeasureField, unnested
 from nc_accel.planner.filters import Condition
 from nc_accel.planner.keys import Key, KeyMaker
 from nc_accel.planner.refusal import Refusal, Why
@@ -179,7 +179,9 @@ def _replace_table(scan: Scan, kept: set[int], fields: Fields, maker: KeyMaker, 
     # A scan nested in this one may have the same alias.
     used = {name: field for name, field in used.items() if not isinstance(field, DimensionField) or field.at in kept}
     used = used or {'"nc$rows"': CountField(ROWS)}
-    arrays = (f"{field.read(f'${client + added + n}')} AS {name}" for n, (name, field) in enumerate(used.items(), 1))
+    arrays = (
+        f"{unnested(field, f'${client + added + n}')} AS {name}" for n, (name, field) in enumerate(used.items(), 1)
+    )
     cells = f"SELECT {', '.join(arrays)}"
     if model.watermark is not None:
         tests = [render_lowered(condition.whole.node, quote_name) for condition in scan.conditions]

@@ -1,7 +1,7 @@
 """Messages of Postgres's protocol, version 3: a type byte, a length that counts itself, and a body."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 MAX_MESSAGE = 2**30
@@ -96,15 +96,6 @@ def notice(text: str, detail: str, encoding: str = "utf-8") -> bytes:
 
 def warning(text: str, encoding: str = "utf-8") -> bytes:
     return message(b"N", f"SWARNING\0VWARNING\0C01000\0M{text}\0\0".encode(encoding, "replace"))
-
-
-def messages(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The type and body of each message in a run of whole messages."""
-    at = 0
-    while at < len(data):
-        end = at + 1 + _INT32.unpack_from(data, at + 1)[0]
-        yield data[at : at + 1], data[at + 5 : end]
-        at = end
 
 
 def read_parse(body: bytes) -> Parse:
