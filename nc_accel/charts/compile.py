@@ -35,7 +35,7 @@ def magnitude_sql(field: Field) -> str:
     return f"date_part('epoch', ({field.sql})::timestamp)" if field.reading == "time" else f"({field.sql})::float8"
 
 
-def x_sql(query: Visualization, table: Table) -> str:
+def _x_sql(query: Visualization, table: Table) -> str:
     field = table.fields[query.x]
     match query.transform:
         case TimeUnit(field=unit, cyclic=cyclic):
@@ -63,11 +63,12 @@ def _value_sql(value: Value, table: Table) -> str:
 
 
 def _keys(query: Visualization, table: Table) -> list[str]:
-    return [x_sql(query, table), *([table.fields[query.series].sql] if query.series else [])]
+    return [_x_sql(query, table), *([table.fields[query.series].sql] if query.series else [])]
 
 
 def _select(query: Visualization, items: Sequence[str]) -> str:
-    names = ["x", *["series"] * bool(query.series), "y", *(f"y{n + 2}" for n in range(len(query.ys) - 1))]
+    names = ["x", "series", "y"] if query.series else ["x", "y"]
+    names += [f"y{n}" for n in range(2, len(query.ys) + 1)]
     return "SELECT " + ", ".join(f"{item} AS {name}" for item, name in zip(items, names, strict=True))
 
 
@@ -76,10 +77,12 @@ def _ending(query: Visualization, count: str) -> str:
     keys = ["1", "2"] if query.series else ["1"]
     clauses = [f"GROUP BY {', '.join(keys)}"] if query.transform else []
     if query.order == Value(query.x):
-        clauses.append(f"ORDER BY {', '.join(['1' + ' DESC' * query.descending, *keys[1:]])}")
+        first = "1 DESC" if query.descending else "1"
+        clauses.append(f"ORDER BY {', '.join([first, *keys[1:]])}")
     elif query.order:
         first = str(len(keys) + 1 + query.ys.index(query.order)) if query.order in query.ys else count
-        clauses.append(f"ORDER BY {first}{' DESC NULLS LAST' * query.descending}, {', '.join(keys)}")
+        direction = " DESC NULLS LAST" if query.descending else ""
+        clauses.append(f"ORDER BY {first}{direction}, {', '.join(keys)}")
     elif query.transform:
         clauses.append(f"ORDER BY {', '.join(keys)}")
     if query.limit:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, Literal
@@ -16,7 +16,6 @@ from nc_accel.template.source import Column, Kind, quote_name
 
 Floats = NDArray[np.floating[Any]]
 Reading = Literal["number", "time", "text"]
-Key = Literal["primary", "foreign"]
 
 MAX_TEXT = 200
 """Characters of a text value that the sample keeps."""
@@ -123,6 +122,7 @@ class Field:
 
     def window(self, step: float) -> tuple[float, float]:
         """The bulk as a half-open range, widened to whole steps."""
+        # In floats, 0.3 / 0.1 is just under 3, and 3 * 0.1 is just over 0.3.
         low, high = (math.floor(edge / step + 1e-9) for edge in self.bulk)
         return float(f"{low * step:.15g}"), float(f"{(high + 1) * step:.15g}")
 
@@ -149,41 +149,48 @@ def sample_sql(column: Column) -> str:
     name = quote_name(column.name)
     if column.kind.is_time:
         return f"date_part('epoch', {name}::timestamp)"
-    return f"left({name}::text, {MAX_TEXT})" if not column.kind.is_number else f"{name}::text"
+    return f"{name}::text" if column.kind.is_number else f"left({name}::text, {MAX_TEXT})"
 
 
-def detect_field(column: Column, sample: Sequence[Any], key: Key | None = None) -> Field:
-    sql = quote_name(column.name)
-    if column.kind.is_number or column.kind.is_time:
-        reading: Reading = "number" if column.kind.is_number else "time"
-        values = np.array([math.nan if value is None else float(value) for value in sample])
-        usable = np.abs(values) < 1e100
-        if usable.sum() < sum(value is not None for value in sample):
-            # One NaN or infinity would spoil every sum that it is part of.
-            test = f"isfinite({sql})" if reading == "time" else f"abs({sql}) < 1e100"
-            sql, values = f"CASE WHEN {test} THEN {sql} END", np.where(usable, values, math.nan)
-    else:
-        if column.kind == Kind.OTHER:
-            sql += "::text"
-        text_format = detect_format(sample) if column.kind in (Kind.TEXT, Kind.OTHER) else None
-        distinct = dict.fromkeys(sample)
-        if text_format:
-            reading = "time" if text_format.is_time else "number"
-            sql = text_format.sql(f"{quote_name(column.name)}::text")
-            meaning = {text: text_format.read(text) for text in distinct}
-        else:
-            reading = "text"
-            meaning = {text: math.nan if text is None else index for index, text in enumerate(distinct)}
-        values = np.array([meaning[text] for text in sample], dtype=float)
-
+def detect_field(column: Column, sample: Sequence[Any], is_key: bool = False) -> Field:
+    """`is_key`: the column alone is the table's primary key, or a foreign key."""
+    read = _read_typed if column.kind.is_number or column.kind.is_time else _read_text
+    reading, sql, values = read(column, sample)
     field = Field(column, Role.CONSTANT, reading, sql, values)
     if field.distinct < 2:
         return field
     if reading == "text":
         role = _text_role(field, [text for text in sample if text is not None])
     else:
-        role = Role.TIME if reading == "time" else _number_role(field, key)
-    return Field(column, role, reading, sql, values)
+        role = Role.TIME if reading == "time" else _number_role(field, is_key)
+    return replace(field, role=role)
+
+
+def _read_typed(column: Column, sample: Sequence[Any]) -> tuple[Reading, str, Floats]:
+    reading: Reading = "number" if column.kind.is_number else "time"
+    name = quote_name(column.name)
+    values = np.array([math.nan if value is None else float(value) for value in sample])
+    usable = np.abs(values) < 1e100
+    if usable.sum() == sum(value is not None for value in sample):
+        return reading, name, values
+    # One NaN or infinity would spoil every sum that it is part of.
+    test = f"isfinite({name})" if reading == "time" else f"abs({name}) < 1e100"
+    return reading, f"CASE WHEN {test} THEN {name} END", np.where(usable, values, math.nan)
+
+
+def _read_text(column: Column, sample: Sequence[str | None]) -> tuple[Reading, str, Floats]:
+    """As numbers or times if the text holds them."""
+    name, distinct = quote_name(column.name), dict.fromkeys(sample)
+    text_format = detect_format(sample) if column.kind in (Kind.TEXT, Kind.OTHER) else None
+    if text_format:
+        reading: Reading = "time" if text_format.is_time else "number"
+        sql = text_format.sql(f"{name}::text")
+        meaning = {text: text_format.read(text) for text in distinct}
+    else:
+        reading = "text"
+        sql = f"{name}::text" if column.kind == Kind.OTHER else name
+        meaning = {text: math.nan if text is None else index for index, text in enumerate(distinct)}
+    return reading, sql, np.array([meaning[text] for text in sample], dtype=float)
 
 
 def _text_role(field: Field, texts: list[str]) -> Role:
@@ -195,7 +202,7 @@ def _text_role(field: Field, texts: list[str]) -> Role:
     return Role.IDENTIFIER if is_key else Role.LABEL
 
 
-def _number_role(field: Field, key: Key | None) -> Role:
+def _number_role(field: Field, is_key: bool) -> Role:
     values, name = field.present, words(field.name)
     last = name[-1] if name else ""
     low, high = values.min(), values.max()
@@ -211,16 +218,15 @@ def _number_role(field: Field, key: Key | None) -> Role:
         if named or (low >= 1900 and high <= 2050 and regular and field.distinct > 2):
             return Role.YEAR
     numbered = len(name) > 1 and (last in ("no", "number") or field.name.endswith("#"))
-    if whole and (key or numbered or last in _IDENTIFIER_WORDS):
+    if whole and (is_key or numbered or last in _IDENTIFIER_WORDS):
         return Role.IDENTIFIER if field.distinct > 0.9 * len(values) else Role.CATEGORY
     if whole and last in _CODE_WORDS and field.distinct <= min(50, len(values) / 2):
         return Role.CATEGORY
     if whole and last in _CALENDAR_WORDS and "per" not in name and low >= 0 and high <= 60:
         return Role.POSITION
     if field.is_unique and regular and len(values) >= 10 and np.all(np.diff(values) > 0):
-        return Role.POSITION
-    if (whole and field.distinct <= 12 and len(values) >= 4 * field.distinct) or (
-        field.distinct <= 30 and len(values) >= 20 * field.distinct
-    ):
+        return Role.POSITION  # a row number
+    repeats = len(values) / field.distinct
+    if (whole and field.distinct <= 12 and repeats >= 4) or (field.distinct <= 30 and repeats >= 20):
         return Role.POSITION if field.is_balanced else Role.LEVEL
     return Role.MEASURE

@@ -9,13 +9,14 @@ from nc_accel.charts import order
 from nc_accel.charts.features import Node, pearson, trend
 from nc_accel.charts.fields import Floats
 from nc_accel.charts.grouping import Groups, bin_keys
-from nc_accel.charts.language import COUNT
+from nc_accel.charts.language import COUNT, Visualization
 from nc_accel.charts.models import combine, shipped_models, standings
 from nc_accel.charts.rules import Candidate, Family
 from nc_accel.charts.table import Table
 
 RANKINGS = {"lambdamart": "LambdaMART", "partial-order": "the partial order", "hybrid": "the hybrid ranking"}
 MAX_GRAPH = 1000
+"""The most charts in the partial order, whose graph costs the cube of their number."""
 
 # The models learnt from small web tables without aggregation, so they adjust a score but cannot veto a chart.
 RANKING_SHARE = 0.2
@@ -107,49 +108,57 @@ def _node(table: Table, candidate: Candidate, groups: Groups | None) -> Node:
 
 
 def _evidence(table: Table, candidate: Candidate, node: Node, groups: Groups | None) -> tuple[float, str]:
+    """How much there is to see, and what. The constants were set by eye; docs/charts.md says on which tables."""
     query, family = candidate.query, candidate.family
     if family == Family.MAP:
         spots = len(np.unique(node.x + 1j * node.y))
         return min(1.0, 0.6 + spots / 1000), f"{spots:,} different places"
     if family == Family.SCATTER:
-        fit = node.correlation
-        strength = max(0.0, abs(fit.value) - 1 / np.sqrt(len(node.x)))
-        if abs(fit.value) > 0.98:
-            return 0.6, f"one all but determines the other ({fit.kind} correlation {fit.value:.2f})"
-        return 0.5 + 0.5 * min(1.0, strength / 0.7), f"{fit.kind} correlation {fit.value:.2f}"
+        return _correlation(node)
     if family == Family.HISTOGRAM:
         fullest = node.y.max() / node.y.sum()
         evidence = min(1.0, 1.5 - 1.2 * fullest) * min(1.0, 0.6 + _spread(node.y))
         return evidence, f"the fullest of {len(node.x)} bins holds {fullest:.0%} of the rows"
     if np.ptp(node.y) == 0:
         return 0.1, "all values are equal"
+    evidence, finding = _differences(table, query, node, groups)
+    if family in (Family.TIMELINE, Family.CURVE) or query.mark == "line":
+        # A lack of change over time is news too, so a time line keeps more of its appeal than other charts do.
+        return _with_course(node, max(evidence, 0.55) if family == Family.TIMELINE else evidence, finding)
+    return evidence * (np.sqrt(order.match_quality(node)) if query.mark == "bar" else 1), finding
 
+
+def _correlation(node: Node) -> tuple[float, str]:
+    fit = node.correlation
+    if abs(fit.value) > 0.98:
+        return 0.6, f"one all but determines the other ({fit.kind} correlation {fit.value:.2f})"
+    beyond_chance = max(0.0, abs(fit.value) - 1 / np.sqrt(len(node.x)))
+    return 0.5 + 0.5 * min(1.0, beyond_chance / 0.7), f"{fit.kind} correlation {fit.value:.2f}"
+
+
+def _differences(table: Table, query: Visualization, node: Node, groups: Groups | None) -> tuple[float, str]:
+    """How far the values differ from each other, beyond noise."""
     effect = groups.effect(table.fields[query.y.column]) if groups and query.y.column and node.averaged else None
     if effect:
         explained, signal = effect
         evidence = 0.25 + 0.75 * signal * min(1.0, 0.7 + 1.2 * np.sqrt(explained))
-        # Then y is an attribute of x, as a distance is of a destination.
-        evidence *= 0.6 if explained > 0.98 else 1
-        finding = f"{query.x} explains {explained:.1%} of the variance of {query.y.column}"
-    else:
-        spread = _spread(node.y)
-        signal = 1.0
-        if groups and query.y == COUNT:
-            signal = max(0.0, 1 - node.y.mean() / node.y.var())  # counts vary by their square root through chance alone
-        evidence = 0.4 + 0.6 * signal * min(1.0, 0.65 + spread)
-        finding = f"values differ by {spread:.0%} of their mean"
+        if explained > 0.98:  # y is an attribute of x, as a distance is of a destination
+            evidence *= 0.6
+        return evidence, f"{query.x} explains {explained:.1%} of the variance of {query.y.column}"
+    spread, signal = _spread(node.y), 1.0
+    if groups and query.y == COUNT:
+        signal = max(0.0, 1 - node.y.mean() / node.y.var())  # counts vary by their square root through chance alone
+    return 0.4 + 0.6 * signal * min(1.0, 0.65 + spread), f"values differ by {spread:.0%} of their mean"
 
-    if family in (Family.TIMELINE, Family.CURVE) or query.mark == "line":
-        curve = trend(node.x, node.y)
-        smooth = max(0.0, pearson(node.y[:-1], node.y[1:]))
-        if curve:
-            finding += f", with a {'rising' if curve.value > 0 else 'falling'} trend ({curve.kind})"
-        elif smooth >= 0.7:
-            finding += ", in a smooth pattern"
-        # A lack of change over time is news too, so a time line keeps more of its appeal than other charts do.
-        evidence = max(evidence, 0.55) if family == Family.TIMELINE else evidence
-        return evidence * (1.0 if curve else 0.62 + 0.38 * min(1.0, smooth / 0.8) ** 2), finding
-    return evidence * (np.sqrt(order.match_quality(node)) if query.mark == "bar" else 1), finding
+
+def _with_course(node: Node, evidence: float, finding: str) -> tuple[float, str]:
+    """A line keeps its evidence if it follows a trend, and else loses some by how jagged it is."""
+    if curve := trend(node.x, node.y):
+        return evidence, f"{finding}, with a {'rising' if curve.value > 0 else 'falling'} trend ({curve.kind})"
+    smooth = max(0.0, pearson(node.y[:-1], node.y[1:]))
+    if smooth >= 0.7:
+        finding += ", in a smooth pattern"
+    return evidence * (0.62 + 0.38 * min(1.0, smooth / 0.8) ** 2), finding
 
 
 def _with_series(
@@ -169,8 +178,13 @@ def _with_series(
 
 def _association(first: Groups, both: Groups, second: Groups) -> float:
     """The mutual information of two groupings, as a share of the second's entropy, less what chance gives."""
-    one, joint, other = (-(p := groups.counts / groups.rows) @ np.log(p) for groups in (first, both, second))
+    one, joint, other = map(_entropy, (first, both, second))
     return float((one + other - joint - len(both.x) / (2 * both.rows)) / other) if both.rows else 0.0
+
+
+def _entropy(groups: Groups) -> np.floating:
+    shares = groups.counts / groups.rows
+    return -shares @ np.log(shares)
 
 
 def _spread(values: Floats) -> float:

@@ -139,11 +139,13 @@ class Visualization:
                 words.append(f"BIN {x} INTO {count}")
             case Expression(sql):
                 words.append(f"BIN {x} BY {sql}")
-        groups = [x] * (self.transform == Group()) + ([_name(self.series)] if self.series else [])
+        groups = [x] if self.transform == Group() else []
+        if self.series:
+            groups.append(_name(self.series))
         if groups:
             words.append(f"GROUP BY {', '.join(groups)}")
         if self.order:
-            words.append(f"ORDER BY {self.order}{' DESC' * self.descending}")
+            words.append(f"ORDER BY {self.order}{' DESC' if self.descending else ''}")
         if self.limit:
             words.append(f"LIMIT {self.limit}")
         return " ".join(words)
@@ -194,7 +196,7 @@ def parse(text: str) -> Visualization:
         tokens = _after_by(clauses, "ORDER")
         direction = tokens[-1][0].upper()
         order, descending = _value(tokens[:-1] if direction in ("ASC", "DESC") else tokens), direction == "DESC"
-        if order != Value(x):
+        if order != Value(x):  # a bare y column stands for its aggregate
             order = next((value for value in ys if order in (value, Value(value.column))), order)
     where = _text(clauses["WHERE"]) if "WHERE" in clauses else None
     limit = _whole(clauses["LIMIT"], "LIMIT", 10**9) if "LIMIT" in clauses else None

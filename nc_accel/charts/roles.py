@@ -11,6 +11,9 @@ from nc_accel.charts.table import Table
 
 MAX_COLUMNS = 16
 """For each part. Beyond these, a wide table's columns appear only in its most correlated pairs."""
+MAX_TIMES = 4
+_MAX_ALIAS_SEARCH = 50
+"""The search compares every pair of columns."""
 
 _AMOUNTS = {"amount", "count", "total", "sum", "quantity", "qty", "units", "sales", "revenue", "profit", "cost"}
 _AMOUNTS |= {"spend", "volume", "population", "pop", "people", "votes", "visits", "views", "clicks", "cases"}
@@ -30,21 +33,27 @@ class Roles:
         self._numbers = self._having(Role.MEASURE, Role.LEVEL)
         self.weight = {field.name: _filled(field) for field in self._fields}
         """From 0 to 1, by column."""
-        for index, field in enumerate(self._numbers):
-            # Tables tend to lead with what they are about, and a near copy of an earlier column adds little.
-            self.weight[field.name] *= max(0.75, 1 - 0.015 * index) * (0.6 if field.role == Role.LEVEL else 1)
-            self.weight[field.name] *= 0.6 if np.any(self._correlations[index, :index] > 0.97) else 1
-        self.measures = self._best(self._numbers, [self.weight[field.name] for field in self._numbers])
+        self._weigh_numbers()
+        self.measures = _best(self._numbers, [self.weight[field.name] for field in self._numbers])
 
         positions = self._having(Role.POSITION)
-        self.times = (self._having(Role.TIME, Role.YEAR) + [field for field in positions if field.is_unique])[:4]
+        self.times = (self._having(Role.TIME, Role.YEAR) + [f for f in positions if f.is_unique])[:MAX_TIMES]
         groups = self._having(Role.CATEGORY, Role.LABEL, Role.LEVEL) + [f for f in positions if not f.is_unique]
-        self._alias = {f.name for i, f in enumerate(groups[:50]) if any(_same_groups(f, g) for g in groups[:i])}
-        groups = [field for field in groups if field.is_unique or field.name not in self._alias]
-        self.dimensions = self._best(groups, [self.axis_weight(field) for field in groups])
+        self._aliases = _aliases(groups)
+        groups = [field for field in groups if field.is_unique or field.name not in self._aliases]
+        self.dimensions = _best(groups, [self.axis_weight(field) for field in groups])
         self.places = list(zip(self._having(Role.LONGITUDE), self._having(Role.LATITUDE), strict=False))
+        self._discount_attributes()
 
-        # A number that a category fixes, as a product fixes its weight, describes the category and is no outcome.
+    def _weigh_numbers(self) -> None:
+        """Tables tend to lead with what they are about, and a near copy of an earlier column adds little."""
+        for index, field in enumerate(self._numbers):
+            self.weight[field.name] *= max(0.75, 1 - 0.015 * index) * (0.6 if field.role == Role.LEVEL else 1)
+            if np.any(self._correlations[index, :index] > 0.97):
+                self.weight[field.name] *= 0.6
+
+    def _discount_attributes(self) -> None:
+        """A number that a category fixes, as a product fixes its weight, describes the category and is no outcome."""
         repeated = [f for f in self.dimensions if f.role == Role.CATEGORY and len(f.present) >= 5 * f.distinct]
         for field in self.measures:
             if any(self.explained(category, field) > 0.95 for category in repeated):
@@ -53,16 +62,13 @@ class Roles:
     def _having(self, *roles: Role) -> list[Field]:
         return [field for field in self._fields if field.role in roles]
 
-    def _best(self, fields: list[Field], weights: list[float]) -> list[Field]:
-        return [fields[index] for index in sorted(np.argsort(-np.array(weights), kind="stable")[:MAX_COLUMNS])]
-
     def axis_weight(self, field: Field) -> float:
         """A column's weight on the x axis."""
         if field in self.times:
             return _filled(field) * 0.8 ** self.times.index(field) * (0.7 if field.role == Role.POSITION else 1)
         if field.role not in (Role.CATEGORY, Role.LABEL, Role.LEVEL, Role.POSITION):
             return self.weight[field.name]
-        weight = _filled(field) * (0.3 if field.name in self._alias else 1)
+        weight = _filled(field) * (0.3 if field.name in self._aliases else 1)
         if field.role in (Role.LEVEL, Role.POSITION):
             return weight * (0.9 if field.distinct <= 31 else 0.6)
         if field.distinct > 30:
@@ -140,6 +146,19 @@ def _filled(field: Field) -> float:
     return float((len(field.present) / len(field.values)) ** 0.5 * min(1.0, 0.3 + 3.5 * (1 - commonest)))
 
 
+def _best(fields: list[Field], weights: list[float]) -> list[Field]:
+    """The weightiest, in their own order."""
+    return [fields[index] for index in sorted(np.argsort(-np.array(weights), kind="stable")[:MAX_COLUMNS])]
+
+
+def _aliases(fields: list[Field]) -> set[str]:
+    """The columns that group the rows just as an earlier one does, as with a name and its code."""
+    return {
+        field.name
+        for index, field in enumerate(fields[:_MAX_ALIAS_SEARCH])
+        if any(_same_groups(field, earlier) for earlier in fields[:index])
+    }
+
+
 def _same_groups(one: Field, other: Field) -> bool:
-    """As with a name and its code."""
     return one.distinct == other.distinct and len(Groups([one.values, other.values]).x) == one.distinct

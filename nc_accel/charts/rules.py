@@ -22,9 +22,15 @@ MAX_BARS = 30
 TOP_BARS = 20
 MAX_SLICES = 7
 MAX_SERIES = 10
+MAX_PERIODS = 400
 HISTOGRAM_BINS = 40
 DRIFTING = 0.6
 """What is left of a chart that takes drifting series out of their order in time."""
+
+# Weeks are left out: the first and the last are mostly partial, and look like a collapse.
+_PERIODS = [TIME_UNITS[name] for name in ("DATE MINUTE", "DATE HOUR", "DAY", "MONTH", "QUARTER", "YEAR")]
+# Each cycle, the least days and bins that it needs, and its fit.
+_CYCLES = (("HOUR", 2, 6, 1.0), ("MONTH OF YEAR", 700, 4, 0.95), ("DAY OF WEEK", 14, 5, 0.7))
 
 
 class Family(StrEnum):
@@ -91,8 +97,8 @@ class _Rules:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.roles = Roles(table)
-        self.series = [field for field in self.roles.dimensions if field.role == Role.CATEGORY]
-        self.series = [field for field in self.series if field.distinct <= MAX_SERIES][:3]
+        categories = [field for field in self.roles.dimensions if field.role == Role.CATEGORY]
+        self.series = [field for field in categories if field.distinct <= MAX_SERIES][:3]
 
     def chart(
         self, family: Family, mark: str, x: Field, y: Value, transform: Transform | None, fit: float = 1.0
@@ -112,16 +118,12 @@ class _Rules:
 
     def over_time(self, x: Field) -> Iterator[Candidate]:
         entity = self.roles.entity(x)
-        # One row for each moment, or for each moment and entity: counting rows would only count the calendar.
-        scheduled = x.is_balanced or entity is not None
-        if x.role == Role.TIME and x.distinct > 0.9 * len(x.present):
-            gaps = np.diff(np.unique(x.present))
-            scheduled = bool(np.quantile(gaps, 0.9) <= 3.1 * np.quantile(gaps, 0.1))
+        scheduled = _is_scheduled(x, entity)
         transform: Transform | None
-        for transform, fit in self.time_transforms(x):
+        for transform, fit in (*self.time_lines(x), *_cycles(x)):
             cyclic = isinstance(transform, TimeUnit) and transform.cyclic
             family = Family.CYCLE if cyclic else Family.TIMELINE
-            points = len(Groups([bin_keys(x, transform)]).x)
+            points = _count_bins(x, transform)
             as_bars = (cyclic and points <= 12) or points <= 3
             values = list(self.values(x, summable=not scheduled or transform == Group()))
             if transform == Group() and x.is_unique and values:
@@ -133,42 +135,31 @@ class _Rules:
                 yield _changed(plain, 0.97)  # series that differ are better still
                 if not as_bars and points <= 60:
                     yield _changed(plain, 0.75, mark="bar")
-                for series in self.series if transform else ():
-                    # Bars of averages cannot be stacked, and so many side by side cannot be read.
-                    if (series is entity or points <= 100) and not (cyclic and as_bars and value.aggregate == "avg"):
-                        yield _changed(
-                            plain, 1.0 if series is entity or series.distinct <= 5 else 0.85, series=series.name
-                        )
+                # Bars of averages cannot be stacked, and so many side by side cannot be read.
+                if transform and not (cyclic and as_bars and value.aggregate == "avg"):
+                    yield from self.with_series(plain, points, entity)
             if not cyclic and not as_bars:
                 for group in self.roles.comparable:
                     together = tuple(value for value in values if value.column in group)
                     if len({value.aggregate for value in together}) == 1:
                         yield _changed(self.chart(family, "line", x, together[0], transform, fit), 0.85, ys=together)
 
-    def time_transforms(self, x: Field) -> Iterator[tuple[Transform, float]]:
-        if x.role != Role.TIME:
-            yield Group(), 1.0
-            return
-        if x.distinct <= 400 and ((x.is_balanced and self.roles.measures) or len(x.present) >= 5 * x.distinct):
-            yield Group(), 1.0
-        else:
-            # Weeks are left out: the first and the last are mostly partial, and look like a collapse.
-            units = [TIME_UNITS[name] for name in ("DATE MINUTE", "DATE HOUR", "DAY", "MONTH", "QUARTER", "YEAR")]
-            sizes = [(unit, len(Groups([bin_keys(x, unit)]).x)) for unit in units]
-            fitting = [(unit, size) for unit, size in sizes if 2 <= size <= 400] or [s for s in sizes if s[1] > 1][-1:]
-            for unit, size in fitting[:2]:
-                yield unit, 1.0 if size >= 10 else 0.75
-            if not fitting:
-                yield Group(), 0.5
-        days = np.ptp(x.present) / 86_400
-        for name, least_days, least_bins, fit in (
-            ("HOUR", 2, 6, 1.0),
-            ("MONTH OF YEAR", 700, 4, 0.95),
-            ("DAY OF WEEK", 14, 5, 0.7),
-        ):
-            daily = name != "DAY OF WEEK" or days / x.distinct < 4
-            if days >= least_days and daily and len(Groups([bin_keys(x, TIME_UNITS[name])]).x) >= least_bins:
-                yield TIME_UNITS[name], fit
+    def with_series(self, chart: Candidate, points: int, entity: Field | None) -> Iterator[Candidate]:
+        for series in self.series:
+            if series is entity or points <= 100:
+                yield _changed(chart, 1.0 if series is entity or series.distinct <= 5 else 0.85, series=series.name)
+
+    def time_lines(self, x: Field) -> list[tuple[Transform, float]]:
+        """The ways to cut a time line, each with its fit."""
+        repeats = (x.is_balanced and self.roles.measures) or len(x.present) >= 5 * x.distinct
+        if x.role != Role.TIME or (x.distinct <= MAX_PERIODS and repeats):
+            return [(Group(), 1.0)]
+        sizes = {unit: size for unit in _PERIODS if (size := _count_bins(x, unit)) > 1}
+        if not sizes:
+            return [(Group(), 0.5)]
+        # The two finest that are not too fine, or else the coarsest.
+        units = [unit for unit in sizes if sizes[unit] <= MAX_PERIODS][:2] or list(sizes)[-1:]
+        return [(unit, 1.0 if sizes[unit] >= 10 else 0.75) for unit in units]
 
     def by_group(self, x: Field) -> Iterator[Candidate]:
         ordered = x.type == DataType.NUMERICAL
@@ -177,7 +168,9 @@ class _Rules:
             values = [Value(value.column) for value in self.values(x)]
         else:
             # Where the same entities are measured again and again, a total over all times means nothing.
-            values = [*[COUNT] * (not x.is_balanced), *self.values(x, summable=not self.roles.is_panel)] or [COUNT]
+            values = list(self.values(x, summable=not self.roles.is_panel))
+            if not x.is_balanced or not values:
+                values.insert(0, COUNT)
         for value in values:
             family = Family.COUNTS if value == COUNT else Family.COMPARISON
             fit = 0.6 if value == COUNT and self.roles.is_panel else 1.0
@@ -221,7 +214,7 @@ class _Rules:
             stripes = min(1.0, 0.3 + min(x.distinct, y.distinct) / 30)
             fit = stripes * (DRIFTING if self.roles.drifts(x) and self.roles.drifts(y) else 1)
             chart = self.chart(family, "scatter", x, Value(y.name), None, fit)
-            chart = _changed(chart, 1.0, descending=False, series=self.colour(x, y))
+            chart = _changed(chart, 1.0, series=self.colour(x, y))
             cut = [f for f in (x, y) if f.has_outliers and not f.spans_magnitudes]
             yield _windowed(chart, {field: nice_step(field.bulk[1] - field.bulk[0], 50) for field in cut})
 
@@ -231,7 +224,30 @@ class _Rules:
         return max((name for name in apart if apart[name] >= 0.15), key=apart.__getitem__, default=None)
 
 
+def _is_scheduled(x: Field, entity: Field | None) -> bool:
+    """Whether there is one row for each moment, or for each moment and entity. A count then only shows the calendar."""
+    if x.role == Role.TIME and x.distinct > 0.9 * len(x.present):
+        gaps = np.diff(np.unique(x.present))
+        return bool(np.quantile(gaps, 0.9) <= 3.1 * np.quantile(gaps, 0.1))  # working days lie 1 or 3 apart
+    return x.is_balanced or entity is not None
+
+
+def _cycles(x: Field) -> Iterator[tuple[Transform, float]]:
+    if x.role != Role.TIME:
+        return
+    days = np.ptp(x.present) / 86_400
+    for name, least_days, least_bins, fit in _CYCLES:
+        dense_enough = name != "DAY OF WEEK" or days / x.distinct < 4
+        if days >= least_days and dense_enough and _count_bins(x, TIME_UNITS[name]) >= least_bins:
+            yield TIME_UNITS[name], fit
+
+
+def _count_bins(x: Field, transform: Transform) -> int:
+    return len(Groups([bin_keys(x, transform)]).x)
+
+
 def _changed(chart: Candidate, fit: float, **changes: object) -> Candidate:
+    """The chart with these changes to its query, and its prior times `fit`."""
     return replace(chart, query=replace(chart.query, **changes), prior=chart.prior * fit)  # type: ignore[arg-type]
 
 

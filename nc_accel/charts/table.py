@@ -6,7 +6,7 @@ from typing import Any
 
 import psycopg
 
-from nc_accel.charts.fields import Field, Key, detect_field, sample_sql
+from nc_accel.charts.fields import Field, detect_field, sample_sql
 from nc_accel.errors import NcAccelError
 from nc_accel.template.describe import describe, did_you_mean
 from nc_accel.template.source import Source, quote_name
@@ -16,7 +16,7 @@ SAMPLE_VALUES = 500_000
 """Wide tables get fewer rows."""
 
 _KEYS = """
-SELECT a.attname, CASE c.contype WHEN 'p' THEN 'primary' ELSE 'foreign' END
+SELECT a.attname
 FROM pg_catalog.pg_constraint c
 JOIN pg_catalog.pg_attribute a ON a.attrelid = c.conrelid AND ARRAY[a.attnum] = c.conkey
 WHERE c.conrelid = %s::regclass AND c.contype IN ('p', 'f')
@@ -61,12 +61,12 @@ def read_table(conn: psycopg.Connection[Any], name: str, only: Collection[str] |
     if not rows:
         raise NcAccelError(f"{name} has no rows, so there is nothing to chart")
     [(kind,)] = conn.execute("SELECT relkind::text FROM pg_catalog.pg_class WHERE oid = %s::regclass", [source.sql])
-    keys: dict[str, Key] = dict(conn.execute(_KEYS, [source.sql]).fetchall())
+    keys = {key for (key,) in conn.execute(_KEYS, [source.sql])}
 
     table = Table(source, rows, {}, stored=kind in "rmp")
     relation, conditions = table.sample(min(SAMPLE_ROWS, SAMPLE_VALUES // len(columns)))
     where = f" WHERE {conditions[0]}" if conditions else ""
     sample = conn.execute(f"SELECT {', '.join(map(sample_sql, columns))} FROM {relation}{where}").fetchall()
     for index, column in enumerate(columns):
-        table.fields[column.name] = detect_field(column, [row[index] for row in sample], keys.get(column.name))
+        table.fields[column.name] = detect_field(column, [row[index] for row in sample], column.name in keys)
     return table

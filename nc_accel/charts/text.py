@@ -13,6 +13,8 @@ from dataclasses import dataclass
 MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "none", "null"}
 MIN_SHARE = 0.9
 """Of a column's values, the share that must fit a format."""
+_TRIED = 300
+"""About how many of them are tried."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,8 @@ def _date_format(layout: str, cast: str = "{}::timestamp", named: bool = False) 
     """`layout` places {y}, {m} and {d}. The pattern admits only days that exist."""
     if named:
         every, february = "|".join(_MONTHS), _MONTHS[1]
-        long, short = (
-            "|".join(_MONTHS[month] for month in months) for months in ((0, 2, 4, 6, 7, 9, 11), (3, 5, 8, 10))
-        )
+        long = "|".join(_MONTHS[month - 1] for month in (1, 3, 5, 7, 8, 10, 12))
+        short = "|".join(_MONTHS[month - 1] for month in (4, 6, 9, 11))
     else:
         every, february, long, short = "0?[1-9]|1[0-2]", "0?2", "0?[13578]|1[02]", "0?[469]|11"
     cases = [(_YEAR, every, "0?[1-9]|1[0-9]|2[0-8]"), (_YEAR, long, "29|3[01]"), (_YEAR, short, "29|30")]
@@ -76,17 +77,22 @@ def _date_format(layout: str, cast: str = "{}::timestamp", named: bool = False) 
 
 
 def _reordered(groups: str) -> str:
+    """A cast that first puts a date's three numbers in ISO order, which every DateStyle reads alike."""
     return "regexp_replace({}, '^([0-9]+).([0-9]+).([0-9]+)', E'" + groups.replace("\\", "\\\\") + "')::timestamp"
 
 
+_WITHOUT_T = "regexp_replace({}, '([0-9])T', E'\\\\1 ', 'i')::timestamp"
+"""A cast that first puts a space for the T before a time."""
+
+# Of two that fit equally many values, the first is taken.
 _FORMATS = (
     _NUMBER,
     _date_format("{y}-{m}-{d}"),
     _date_format("{y}/{m}/{d}", "translate({}, '/', '-')::timestamp"),
     _date_format("{m}/{d}/{y}", _reordered(r"\3-\1-\2")),
     _date_format("{d}[/.-]{m}[/.-]{y}", _reordered(r"\3-\2-\1")),
-    _date_format("{m} {d},? {y}", "regexp_replace({}, '([0-9])T', E'\\\\1 ', 'i')::timestamp", named=True),
-    _date_format("{d}[ -]{m}[ -]{y}", "regexp_replace({}, '([0-9])T', E'\\\\1 ', 'i')::timestamp", named=True),
+    _date_format("{m} {d},? {y}", _WITHOUT_T, named=True),
+    _date_format("{d}[ -]{m}[ -]{y}", _WITHOUT_T, named=True),
     TextFormat(
         True,
         f"{_YEAR}-(0[1-9]|1[0-2])",
@@ -99,7 +105,7 @@ _FORMATS = (
 def detect_format(texts: Sequence[str | None]) -> TextFormat | None:
     """The format that most of the values fit, if nearly all do. Digits with a leading zero are codes."""
     present = [text for text in texts if text is not None and text.strip().lower() not in MISSING]
-    present = present[:: max(1, len(present) // 300)]
+    present = present[:: max(1, len(present) // _TRIED)]
     if not present or any(re.fullmatch("0[0-9]+", text) for text in present):
         return None
     fitting = [sum(map(candidate.fits, present)) for candidate in _FORMATS]

@@ -4,7 +4,6 @@ The data's fields are always x, y and series. Users' names appear only as titles
 """
 
 import calendar
-import math
 import re
 from datetime import datetime, timedelta
 from typing import Any
@@ -24,6 +23,7 @@ _CYCLES = {"minute": "minute of the hour", "hour": "hour of the day", "isodow": 
 _CYCLES |= {"day": "day of the month", "month": "month of the year"}
 _CYCLE_LABELS = {"isodow": ["", *calendar.day_abbr], "month": list(calendar.month_abbr)}
 _PERIOD_LENGTHS = {"year": 4, "quarter": 7, "month": 7, "hour": 16, "minute": 16}
+"""How many characters of its first moment, as ISO text, name a period."""
 # Vega keys plain objects by label, so a label that every JavaScript object has as a property breaks the chart.
 _INHERITED = re.compile(
     r"__\w+__|constructor|hasOwnProperty|isPrototypeOf|propertyIsEnumerable|to(Locale)?String|valueOf"
@@ -74,45 +74,21 @@ def specification(
 ) -> Json:
     scale = _x_scale(query, table)
     data = _data(query, rows, scale)
-    x: Json = {"field": "x", "type": scale, "title": _caption(_x_title(query))}
-    y: Json = {"field": "y", "type": "quantitative", "title": _caption(", ".join(map(_value_title, query.ys)))}
-    encoding: Json = {"x": x, "y": y}
+    encoding = _axes(query, table, data, scale)
     mark: Json = {"type": {"pie": "arc", "scatter": "circle"}.get(query.mark, query.mark), "tooltip": True}
-    for axis in (x, y):
-        if axis["type"] == "quantitative" and any(abs(point[axis["field"]]) >= 100_000 for point in data):
-            axis["axis"] = {"labelExpr": "datum.label && replace(format(datum.value, '~s'), 'G', 'B')"}
-    if scale in ("nominal", "ordinal"):
-        x["sort"] = None  # the order of the rows
-        x["axis"] = {"labelAngle": -45 if scale == "nominal" and query.mark != "bar" else 0}
-        x["axis"] |= {"labelOverlap": scale == "ordinal", "labelSeparation": 6}
-    elif scale == "quantitative":
-        x["scale"] = {"zero": False, "nice": query.mark == "scatter"}
-        if table.fields[query.x].role == Role.YEAR:
-            x["axis"] = {"format": "d", "tickMinStep": 1}
-    if query.series or len(query.ys) > 1:
-        encoding["color"] = {"field": "series", "type": "nominal", "title": query.series and _caption(query.series)}
-
     if query.mark == "pie":
         mark["stroke"] = "white"
-        encoding = {
-            "theta": {"field": "y", "type": "quantitative", "title": y["title"]},
-            "color": {"field": "x", "type": "nominal", "title": x["title"], "sort": None},
-            "order": {"field": "y", "type": "quantitative", "sort": "descending", "title": y["title"]},
-        }
+        encoding = _slices(encoding)
     elif query.mark == "bar":
         mark["binSpacing"] = 1 if len(data) <= 100 else 0
         encoding = _bars(query, data, encoding)
     else:
-        y["scale"] = {"zero": query.y.aggregate in ("count", "sum")}
+        encoding["y"]["scale"] = {"zero": query.y.aggregate in ("count", "sum")}
         if query.mark == "line":
             mark |= {"strokeWidth": 1.75, "point": len(data) <= 31}
         else:
-            mark |= {"size": 14 if len(data) > 1000 else 36, "opacity": 0.45 if len(data) > 1000 else 0.7}
-            for channel, name in (("x", query.x), ("y", query.y.column)):
-                skewed = not query.transform and name is not None and table.fields[name].spans_magnitudes
-                if skewed and all(point[channel] > 0 for point in data):
-                    encoding[channel]["scale"] = {"type": "log", "nice": False}
-                    encoding[channel].setdefault("axis", {})["grid"] = False
+            mark |= {"size": 14, "opacity": 0.45} if len(data) > 1000 else {"size": 36, "opacity": 0.7}
+            _use_log_scales(query, table, data, encoding)
 
     notes = [*_notes(query, table, len(rows), error_bound), *([note] if note else [])]
     return {
@@ -130,6 +106,44 @@ def specification(
             "title": {"subtitleColor": "#666", "subtitleFontSize": 11},
         },
     }
+
+
+def _axes(query: Visualization, table: Table, data: list[Json], scale: str) -> Json:
+    """The encoding that every mark starts from: x, y, and a colour for each series."""
+    x: Json = {"field": "x", "type": scale, "title": _caption(_x_title(query))}
+    y: Json = {"field": "y", "type": "quantitative", "title": _caption(", ".join(map(_value_title, query.ys)))}
+    for axis in (x, y):
+        if axis["type"] == "quantitative" and any(abs(point[axis["field"]]) >= 100_000 for point in data):
+            axis["axis"] = {"labelExpr": "datum.label && replace(format(datum.value, '~s'), 'G', 'B')"}
+    if scale in ("nominal", "ordinal"):
+        x["sort"] = None  # the order of the rows
+        x["axis"] = {"labelAngle": -45 if scale == "nominal" and query.mark != "bar" else 0}
+        x["axis"] |= {"labelOverlap": scale == "ordinal", "labelSeparation": 6}
+    elif scale == "quantitative":
+        x["scale"] = {"zero": False, "nice": query.mark == "scatter"}
+        if table.fields[query.x].role == Role.YEAR:
+            x["axis"] = {"format": "d", "tickMinStep": 1}
+    encoding = {"x": x, "y": y}
+    if query.series or len(query.ys) > 1:
+        encoding["color"] = {"field": "series", "type": "nominal", "title": query.series and _caption(query.series)}
+    return encoding
+
+
+def _slices(encoding: Json) -> Json:
+    x, y = encoding["x"], encoding["y"]
+    return {
+        "theta": {"field": "y", "type": "quantitative", "title": y["title"]},
+        "color": {"field": "x", "type": "nominal", "title": x["title"], "sort": None},
+        "order": {"field": "y", "type": "quantitative", "sort": "descending", "title": y["title"]},
+    }
+
+
+def _use_log_scales(query: Visualization, table: Table, data: list[Json], encoding: Json) -> None:
+    for channel, name in (("x", query.x), ("y", query.y.column)):
+        skewed = not query.transform and name is not None and table.fields[name].spans_magnitudes
+        if skewed and all(point[channel] > 0 for point in data):
+            encoding[channel]["scale"] = {"type": "log", "nice": False}
+            encoding[channel].setdefault("axis", {})["grid"] = False
 
 
 def _bars(query: Visualization, data: list[Json], encoding: Json) -> Json:
@@ -208,7 +222,7 @@ def _x_value(query: Visualization, value: Any, scale: str) -> Any:
 
 
 def _is_finite(value: Any) -> bool:
-    return isinstance(value, int | float) and abs(value) < 1e300 and not math.isnan(value)
+    return isinstance(value, int | float) and abs(value) < 1e300  # NaN fails the comparison too
 
 
 def _caption(text: str) -> str:

@@ -35,12 +35,8 @@ def test_the_papers_top_three():
 
 
 def test_the_papers_q_and_w():
-    assert [round(order.transform_quality(n, 99527), 5) for n in (24, 365, 5, 2)] == [
-        0.99976,
-        0.99633,
-        0.99995,
-        0.99998,
-    ]
+    qualities = [round(order.transform_quality(points, 99527), 5) for points in (24, 365, 5, 2)]
+    assert qualities == [0.99976, 0.99633, 0.99995, 0.99998]
     charts = [{"scheduled", "delay"}] + [{"scheduled"}] * 26 + [{"delay"}] * 11 + [{"carrier"}] * 6
     assert round(order.column_weights(charts)[0], 2) == 0.89
 
@@ -99,11 +95,8 @@ def test_the_fourteen_features():
 
 
 def test_trees_go_left_at_their_threshold():
-    assert predict([[0, 1.0, 10.0, [1, 0.0, 20.0, 30.0]], 1.0], np.array([[1, 9], [2, 0], [2, 1]])).tolist() == [
-        11,
-        21,
-        31,
-    ]
+    trees = [[0, 1.0, 10.0, [1, 0.0, 20.0, 30.0]], 1.0]
+    assert predict(trees, np.array([[1, 9], [2, 0], [2, 1]])).tolist() == [11, 21, 31]
 
 
 def test_the_shipped_models_prefer_named_bars_to_a_shapeless_scatter():
