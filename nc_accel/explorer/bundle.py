@@ -22,6 +22,7 @@ from nc_accel.explorer.views import View
 # The rollups stay behind. What they know of empty groups travels as bits, within these limits.
 _MOST_BITS, _MOST_BITS_IN_ALL = 2**20, 2**22
 _SLOWEST_SCAN = 0.5
+"""In seconds."""
 
 
 def make_bundle(model: Model, version: int, views: Sequence[View]) -> Json:
@@ -75,6 +76,7 @@ def occupancy(model: Model, views: Sequence[View]) -> Iterator[tuple[tuple[int, 
             continue
         if not held.all():
             room -= size
+            # The engines order the axes by dimension, and the page by view and scale.
             held = held.reshape([request.groupings[d].size for d in sorted(dimensions)])
             yield places, held.transpose(np.argsort(np.argsort(dimensions))).reshape(views[places[0]].size, -1)
 
@@ -115,6 +117,7 @@ def _period(period: Period) -> Json:
 
 
 def _tensor(array: NDArray[Any]) -> Json:
+    """Integers go in the narrowest type that holds them. JavaScript's numbers have no 64-bit integers."""
     if array.dtype.kind in "iub":
         narrowest = np.result_type(*(np.min_scalar_type(int(end(initial=0))) for end in (array.min, array.max)))
         array = array.astype(narrowest if narrowest.itemsize < 8 else np.float64)

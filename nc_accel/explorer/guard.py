@@ -48,12 +48,12 @@ class Guard:
             await send(message)
 
         app = self._app
-        if objection := self._object(Headers(scope=scope), is_api):
+        if objection := self._objection(Headers(scope=scope), is_api):
             status, error = objection
             app = JSONResponse({"error": error}, status, {"WWW-Authenticate": "Bearer"} if status == 401 else None)
         await app(scope, receive, send_with_headers)
 
-    def _object(self, headers: Headers, is_api: bool) -> tuple[int, str] | None:
+    def _objection(self, headers: Headers, is_api: bool) -> tuple[int, str] | None:
         host = headers.get("host", "").lower()
         if not self._is_ours(host):
             return 403, "this Host is not one of the explorer's; name it with --allow-host"

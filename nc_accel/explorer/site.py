@@ -13,10 +13,12 @@ from weakref import WeakKeyDictionary
 
 import psycopg
 
+from nc_accel import charts
 from nc_accel.catalog.connect import Connection, connect
 from nc_accel.catalog.store import Catalog, Entry
 from nc_accel.catalog.usage import RouteCount, route_counts
 from nc_accel.catalog.watch import Served, Watcher
+from nc_accel.charts import render
 from nc_accel.engines.model import Model
 from nc_accel.engines.network import Json
 from nc_accel.errors import NcAccelError
@@ -94,16 +96,12 @@ class Site:
         return answers | _freshness(served)
 
     def recommendations(self, name: str, k: int) -> list[Json]:
-        from nc_accel import charts
-        from nc_accel.charts import render
-
         table = self._served(name).model.source.sql
-        render.renderer()
+        render.renderer()  # Without the extra, this fails before the table is read.
         fresh = [each.model for each in self._watcher.served if _freshness(each)["freshness"] == "fresh"]
         with self._scanning() as conn:
             best = charts.recommend(conn, table, k, models=fresh)
-        shown = ("title", "why", "score", "query", "sql", "route", "error_bound")
-        return [{key: chart.to_json()[key] for key in shown} | {"svg": render.svg([chart])} for chart in best]
+        return [_recommendation(chart) for chart in best]
 
     def status(self) -> list[Json]:
         self._watcher.wait_ready(_READY_SECONDS)
@@ -144,6 +142,12 @@ class Site:
             raise TimedOut(f"Postgres did not answer within {self._timeout:g} s; raise --timeout") from None
         finally:
             self._scans.release()
+
+
+def _recommendation(chart: charts.Chart) -> Json:
+    described = chart.to_json()
+    shown = ("title", "why", "score", "query", "sql", "route", "error_bound")
+    return {key: described[key] for key in shown} | {"svg": render.svg([chart])}
 
 
 def _freshness(served: Served) -> Json:

@@ -26,7 +26,7 @@ _COARSER = {
 _PART_TITLES = {"dow": "day of week", "isodow": "day of week", "day": "day of month", "doy": "day of year"}
 _PART_TITLES |= {"hour": "hour of day", "minute": "minute of hour", "week": "week of year"}
 _YEAR_SHIFT = 2**19
-"""What the key of the part `year` adds to it."""
+"""What `binning.key_sql` adds to the part `year`, which may be negative."""
 
 
 def time_scales(dimension: Dimension, position: int) -> Iterator[Scale]:
@@ -52,7 +52,7 @@ def _part_scale(
     groups = [Group(str(n), _part_label(part, n), s, literal=str(n)) for n, s in zip(distinct, slots, strict=True)]
     origin = 1 if part == "month" else 0
     ticks = [(n - origin, g.slot + 0.5, g.label.removesuffix(" h")) for n, g in zip(distinct, groups, strict=True)]
-    keys = [number + _YEAR_SHIFT * (part == "year") for number in distinct]
+    keys = [number + _YEAR_SHIFT for number in distinct] if part == "year" else distinct
     groups, grouping = with_specials(dimension, groups, ids)
     return Scale(
         name=f"{dimension.name}.{part}",
@@ -140,8 +140,9 @@ def _iso(day: int) -> str:
 
 def _label(unit: str, day: int) -> str:
     year, month, rest = _date(day)
-    within = {"year": "", "quarter": f"Q{(month + 2) // 3} ", "month": f"{_MONTHS[month - 1]} "}
-    return "week of " * (unit == "week") + within.get(unit, f"{rest} {_MONTHS[month - 1]} ") + _year(year)
+    name = _MONTHS[month - 1]
+    within = {"year": "", "quarter": f"Q{(month + 2) // 3} ", "month": f"{name} ", "week": f"week of {rest} {name} "}
+    return within.get(unit, f"{rest} {name} ") + _year(year)
 
 
 def _part_label(part: str, number: int) -> str:
@@ -157,9 +158,9 @@ def _calendar_ticks(unit: str, starts: list[int], slots: list[int]) -> list[Tick
     dates = [_date(start) for start in starts]
     choices = []
     for stride in (1, 2, 7, 14) if unit == "day" else ():
-        chosen = [at for at, start in enumerate(starts) if (start - 4) % stride == 0]
+        chosen = [at for at, start in enumerate(starts) if (start - 4) % stride == 0]  # Day 4 was a Monday.
         choices.append([(slots[at] + 0.5, f"{dates[at][2]} {_MONTHS[dates[at][1] - 1]}") for at in chosen])
-    for stride in (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200):
+    for stride in (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200):  # In months.
         ticks: Ticks = []
         spans = [(year * 12 + month - 1) // stride for year, month, _ in dates]
         for at, (year, month, day) in enumerate(dates):

@@ -1,7 +1,7 @@
 """The scales of dimensions that are cut by value or by step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from itertools import count
@@ -97,11 +97,11 @@ def step_scale(dimension: Dimension, position: int, *, closed: bool) -> Scale:
     start, end = (Decimal(repr(edge)) for edge in spec.range or (0, 0))
     step = (end - start) / spec.bins if spec.bins else Decimal(repr(spec.step))
     steps = spec.bins or math.ceil((end - start) / step)
+    # By a bin's place, how many steps it lies from the start. NULL, NaN and infinity have no such number.
     numbers = {place: n for place, code in enumerate(axis.codes) if (n := axis.keys[code]) is not None}
     inside = {place: n for place, n in numbers.items() if spec.range is None or 0 <= n < steps}
-    factors = (digit * 10**power for power in count() for digit in (1, 2, 5))
-    factor = next(f for f in factors if len({n // f for n in inside.values()}) <= MOST_BARS)
-    runs: dict[int, list[int]] = {}
+    factor = _steps_per_bar(inside.values())
+    runs: dict[int, list[int]] = {}  # By a bar's number, its bins' places.
     for place, number in inside.items():
         runs.setdefault(number // factor, []).append(place)
 
@@ -120,12 +120,13 @@ def step_scale(dimension: Dimension, position: int, *, closed: bool) -> Scale:
         key = f"{_rounded(low, step, 6):f}"
         groups.append(Group(key, f"{_short(low, step)} to {_short(high, step)}", slot - slots[0], None, lower, upper))
     if slots and slots == list(runs):
-        # So that 0 gets a tick, where it is an edge.
+        # The bars keep their distances, so every edge can have a tick. The shift gives 0 one, where it is an edge.
         origin = start / (step * factor)
         shift = int(origin) if origin == int(origin) else 0
         ticks = [(n + shift, n - slots[0], _short(edge(n), step)) for n in range(slots[0], slots[-1] + 2)]
     else:
         ticks = [(slot, slot - slots[0], _short(edge(n), step)) for slot, n in zip(slots, runs, strict=True)]
+    # The underflow and overflow bins stand aside.
     apart, last = gap(groups), groups[-1].slot if groups else 0
     for place in numbers.keys() - inside.keys():
         if numbers[place] < 0:
@@ -149,6 +150,12 @@ def step_scale(dimension: Dimension, position: int, *, closed: bool) -> Scale:
         key_sql=binning.key_sql(dimension.column, spec, closed=closed),
         by_key=dict(zip(dimension.keys, grouping.ids.tolist(), strict=True)),
     )
+
+
+def _steps_per_bar(numbers: Collection[int]) -> int:
+    """The least of 1, 2, 5, 10, 20 and so on that leaves no more than MOST_BARS."""
+    factors = (digit * 10**power for power in count() for digit in (1, 2, 5))
+    return next(factor for factor in factors if len({number // factor for number in numbers}) <= MOST_BARS)
 
 
 class _Edges:
@@ -176,8 +183,8 @@ class _Edges:
         """The edge as text, unless rounding has put it among either bin's values."""
         if edge is None or abs(edge.adjusted()) > 30:
             return None
-        text, dimension = f"{edge.normalize():.15g}", self._dimension
-        text = f"{Decimal(text):f}"
+        rounded = Decimal(f"{edge.normalize():.15g}")
+        text, dimension = f"{rounded:f}", self._dimension
         read: Any = {"float4": np.float32, "float8": float}.get(dimension.column.base, Decimal)
         if below in self._finite and not read(dimension.high[below]) < read(text):
             return None
@@ -198,7 +205,7 @@ def _spread(numbers: list[int]) -> list[int]:
 
 
 def _rounded(value: Decimal, step: Decimal, digits: int) -> Decimal:
-    """To so many digits of the step."""
+    """To so many digits of the step. Adding 0 takes the sign off a negative zero."""
     places = digits - 1 - step.adjusted()
     return (value.scaleb(places).to_integral_value().scaleb(-places) + 0).normalize()
 

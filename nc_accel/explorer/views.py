@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import chain, count
 
 from nc_accel.charts.fields import words
 from nc_accel.engines.model import Model
@@ -40,10 +40,7 @@ class View:
 def views_of(model: Model) -> list[View]:
     """Maps first, and then in the order of the template's dimensions."""
     scales = list(_scales(model))
-    located = [scale for scale in scales if scale.kind == "histogram" and not scale.unit and len(scale.groups) > 1]
-    norths = {_place(scale, _NORTH): scale for scale in located}
-    pairs = [(s, norths.pop(place)) for s in located if (place := _place(s, _EAST)) and place in norths]
-    pairs = [(east, north) for east, north in pairs if east.dimension != north.dimension]
+    pairs = _spatial_pairs(scales)
     times = {scale.dimension for scale in scales if scale.unit}
     views: list[View] = []
     for scale in scales:
@@ -52,13 +49,29 @@ def views_of(model: Model) -> list[View]:
             columns = " and ".join(model.dimensions[each.dimension].name for each in own)
             title = f"{scale.unit} · {columns}" if scale.unit and len(times) > 1 else scale.unit or columns
             views.append(View(",".join(each.name for each in own), title, own))
-    views.sort(key=lambda view: view.kind != "map")
-    # A column may be named like another's view.
-    for at, view in enumerate(views):
-        taken = {earlier.name for earlier in views[:at]}
-        names = (view.name + f"#{number}" * (number > 1) for number in count(1))
-        views[at] = replace(view, name=next(name for name in names if name not in taken))
-    return views
+    return _distinct_names(sorted(views, key=lambda view: view.kind != "map"))
+
+
+def _spatial_pairs(scales: Sequence[Scale]) -> list[tuple[Scale, Scale]]:
+    numbers = [scale for scale in scales if scale.kind == "histogram" and not scale.unit and len(scale.groups) > 1]
+    norths = {_place(scale, _NORTH): scale for scale in numbers}
+    pairs = []
+    for east in numbers:
+        place = _place(east, _EAST)
+        north = norths.pop(place, None) if place else None
+        if north is not None and north is not east:
+            pairs.append((east, north))
+    return pairs
+
+
+def _distinct_names(views: Sequence[View]) -> list[View]:
+    """A column may be named like another's view. The later one is then numbered."""
+    named: dict[str, View] = {}
+    for view in views:
+        names = chain([view.name], (f"{view.name}#{number}" for number in count(2)))
+        name = next(name for name in names if name not in named)
+        named[name] = replace(view, name=name)
+    return list(named.values())
 
 
 def _scales(model: Model) -> Iterator[Scale]:

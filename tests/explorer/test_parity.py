@@ -53,9 +53,7 @@ class Reference:
     def rectangle(self, request, possible):
         [stat] = request.stats
         cells = self.model.estimator.answer(request, SimpleNamespace(possible=lambda _: possible))
-        margins = spread_out(
-            replace(cells, values=cells.margins | {ROWS: cells.values[ROWS]} | cells.margins), request, stat
-        )
+        margins = spread_out(replace(cells, values={ROWS: cells.values[ROWS]} | cells.margins), request, stat)
         return {"values": spread_out(cells, request, stat), "margins": margins, "bound": cells.bounds[stat]}
 
     def lasso(self, parts, likes, possible):

@@ -12,6 +12,7 @@ from nc_accel.engines.request import ROWS
 from nc_accel.explorer.exact import exact_answers, where_sql
 from nc_accel.explorer.server import ExplorerConfig, running
 from nc_accel.explorer.views import views_of
+from nc_accel.template.source import quote_name
 from tests.explorer.support import in_view_order, request_of
 from tests.network.support import steady_clock
 from tests.support import train
@@ -53,9 +54,7 @@ COLUMNS = {
 @pytest.fixture(scope="module")
 def odd(new_database):
     with new_database() as dsn, psycopg.connect(dsn, autocommit=True) as db:
-        columns = ", ".join(
-            f'{value} AS "{name.replace(chr(34), chr(34) * 2)}"' for name, (value, _) in COLUMNS.items()
-        )
+        columns = ", ".join(f"{value} AS {quote_name(name)}" for name, (value, _) in COLUMNS.items())
         db.execute(f"CREATE TABLE odd AS SELECT {columns} FROM generate_series(1, 300) AS n".encode())
         with steady_clock():
             dimensions = {name: spec for name, (_, spec) in COLUMNS.items()}
