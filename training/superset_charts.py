@@ -173,6 +173,8 @@ def superset(environment, home):
 
 
 class Recorder(list):
+    """An Observer that keeps the proxy's outcomes."""
+
     record = list.append
 
 

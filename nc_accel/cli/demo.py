@@ -75,13 +75,10 @@ def _print(results: list[dict[str, Any]]) -> None:
     for number, result in enumerate(results, 1):
         say(f"{number}. {result['sql']}")
     say()
-    rows = [
-        [
-            *(f"{number}. {result['title']}", result["route"]),
-            *(f"{result['postgres_ms']:.1f} ms", f"{result['proxy_ms']:.1f} ms"),
-            f"{result['postgres_ms'] / result['proxy_ms']:.0f}x",
-            *(percent(result["error_bound"]), percent(result["true_error"])),
-        ]
-        for number, result in enumerate(results, 1)
-    ]
+    rows = []
+    for number, result in enumerate(results, 1):
+        direct, proxied = result["postgres_ms"], result["proxy_ms"]
+        times = f"{direct:.1f} ms", f"{proxied:.1f} ms", f"{direct / proxied:.0f}x"
+        errors = percent(result["error_bound"]), percent(result["true_error"])
+        rows.append((f"{number}. {result['title']}", result["route"], *times, *errors))
     print_table(("query", "route", "Postgres", "proxy", "faster", "bound", "true error"), rows)

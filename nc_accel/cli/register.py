@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from nc_accel.catalog.connect import connect
 from nc_accel.cli.options import AsJson, CatalogDsn, Dsn
 from nc_accel.cli.output import note, print_json, say
 
@@ -21,7 +22,6 @@ def register(
     as_json: AsJson = False,
 ) -> None:
     """Store a template: from a file, or inferred from a table or a query."""
-    from nc_accel.catalog.connect import connect
     from nc_accel.template.check import check_template
     from nc_accel.template.describe import describe
     from nc_accel.template.files import parse_template, read_template, template_data, template_toml

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nc_accel.catalog.connect import connect
 from nc_accel.cli.options import AsJson, CatalogDsn, Dsn
 from nc_accel.cli.output import note, print_json, progress_bar, say
 from nc_accel.errors import NcAccelError
@@ -30,7 +31,6 @@ def suggest(
     as_json: AsJson = False,
 ) -> None:
     """Propose templates, or additions to them, for the aggregates that Postgres answers."""
-    from nc_accel.catalog.connect import connect
     from nc_accel.catalog.store import Catalog
     from nc_accel.catalog.suggest import advise, recorded_shapes
     from nc_accel.catalog.usage import forwarded_shapes
