@@ -120,11 +120,14 @@ def shared_sql(queries: Sequence[Visualization], table: Table) -> tuple[str, lis
             sql = f"sum(({table.fields[str(value.column)].sql})::float8)"  # as avg() does; a real total drifts
         return f"sum({totals.setdefault(sql, f't{len(totals)}')})"
 
+    # A filter that all the charts have goes into the scan: their expressions may fail on the rows that it leaves out.
+    common = queries[0].where if len({query.where for query in queries}) == 1 else None
     finals = []
     for query in queries:
         items = [*map(key, _keys(query, table)), *map(total, query.ys)]
-        where = f" WHERE {key(f'({query.where})')}" if query.where else ""
+        where = f" WHERE {key(f'({query.where})')}" if query.where and not common else ""
         finals.append(f"{_select(query, items)} FROM cells{where}{_ending(query, total(COUNT))}")
     select = ", ".join(f"{sql} AS {name}" for sql, name in (*keys.items(), *totals.items()))
+    scan = f"{table.source.sql} WHERE {common}" if common else table.source.sql
     positions = ", ".join(str(index + 1) for index in range(len(keys)))
-    return f"SELECT {select} FROM {table.source.sql} GROUP BY {positions}", finals
+    return f"SELECT {select} FROM {scan} GROUP BY {positions}", finals

@@ -230,8 +230,7 @@ def _clauses(text: str) -> dict[str, Tokens]:
             raise NcAccelError(f"the quote at character {token.start() + 1} is never closed")
         if token[0] in (";", "--", "/*") or depth < 0:
             raise NcAccelError(f"unexpected {token[0]!r} at character {token.start() + 1}")
-        is_call = token[0].upper() == "BIN" and token.string[token.end() :].lstrip().startswith("(")
-        if depth == 0 and token[0].upper() in _CLAUSES and not is_call:
+        if depth == 0 and _starts_clause(tokens, index):
             starts.append(index)
     if depth:
         raise NcAccelError("a parenthesis is never closed")
@@ -245,6 +244,15 @@ def _clauses(text: str) -> dict[str, Tokens]:
     if starts[:1] != [0] or list(clauses)[:3] != ["VISUALIZE", "SELECT", "FROM"]:
         raise NcAccelError(f"a chart is written {_SHAPE}")
     return clauses
+
+
+def _starts_clause(tokens: Tokens, index: int) -> bool:
+    keyword = tokens[index][0].upper()
+    if keyword == "BIN":  # SELECT may list BIN(x)
+        return _words(tokens[index + 1 : index + 2]) != "("
+    if keyword == "FROM":  # a condition may hold IS [NOT] DISTINCT FROM
+        return _words(tokens[:index][-2:]).upper() not in ("IS DISTINCT", "NOT DISTINCT")
+    return keyword in _CLAUSES
 
 
 def _bin(tokens: Tokens) -> tuple[str, Transform]:

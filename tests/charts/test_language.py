@@ -22,7 +22,9 @@ def test_the_papers_first_query():
 
 
 @given(
-    st.lists(st.text(min_size=1) | st.sampled_from(["from", "by", "desc"]), min_size=3, max_size=3, unique=True),
+    st.lists(
+        st.text(min_size=1) | st.sampled_from(["from", "by", "desc", "distinct"]), min_size=3, max_size=3, unique=True
+    ),
     st.sampled_from([Group(), Step(0.25), Step(1e-7), Into(7), Expression("sign(a - 1)"), *TIME_UNITS.values()]),
     st.booleans(),
 )
@@ -52,6 +54,15 @@ def test_a_printed_query_reads_back(names, transform, descending):
         (
             "pie SELECT delay, CNT(*) FROM sales BIN delay BY CASE WHEN delay % 2 = 0 THEN 'even' ELSE 'odd' END",
             "CASE WHEN delay % 2 = 0 THEN 'even' ELSE 'odd' END, count(*) FROM sales GROUP BY 1 ORDER BY 1",
+        ),
+        (
+            "bar SELECT delay FROM sales WHERE delay <> 0 BIN delay BY 100 / delay",
+            "100 / delay, count(*) FROM sales WHERE delay <> 0 GROUP BY 1 ORDER BY 1",
+        ),
+        (
+            "bar SELECT rating FROM sales WHERE region IS DISTINCT FROM 'east' AND delay is not distinct from NULL"
+            " GROUP BY rating",
+            "rating, count(*) FROM sales WHERE coalesce(region, '') <> 'east' AND delay IS NULL GROUP BY 1 ORDER BY 1",
         ),
         (
             "bar SELECT delay FROM sales BIN delay STEP 15",
