@@ -1,6 +1,7 @@
 """The linked views of a model, and selections in them."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, count
@@ -90,7 +91,11 @@ def _scales(model: Model) -> Iterator[Scale]:
 def _place(scale: Scale, directions: Mapping[str, str]) -> tuple[str, ...] | None:
     """What a coordinate's name shares with its partner's: `pickup_lon` and `pickup_lat` give the same."""
     name = words(scale.name)
-    return tuple(directions.get(word, word) for word in name) if any(word in directions for word in name) else None
+    if not any(word in directions for word in name):
+        return None
+    # Words leave out digits and other alphabets, which may be all that tells two pairs apart.
+    others = re.findall(r"[^\W_a-zA-Z]+", scale.name)
+    return (*(directions.get(word, word) for word in name), *others)
 
 
 def resolve(views: Sequence[View], selection: Selection) -> dict[View, list[int]]:

@@ -91,6 +91,17 @@ def test_the_views_follow_from_the_dimensions(odd):
         assert scale.kind == "categories" or (np.diff([group.slot for group in scale.groups]) >= 1).all(), scale.name
 
 
+def test_numbered_coordinates_pair_with_their_own(db, dsn):
+    names = ["lon1", "lat1", "lon2", "lat2", "x1", "y2"]
+    db.execute(
+        f"CREATE TABLE legs AS SELECT {', '.join(f'n AS {name}' for name in names)} FROM generate_series(1, 4) n"
+    )
+    with steady_clock():
+        train(dsn, "legs", {name: {} for name in names}, seconds=0.05)
+    with Catalog.open(dsn) as catalog:
+        assert [view.name for view in views_of(catalog.load("legs"))] == ["lon1,lat1", "lon2,lat2", "x1", "y2"]
+
+
 def test_a_selection_s_sql_holds_the_rows_of_its_groups_in_any_session(odd):
     _, db, model, views = odd
     for view in views:
