@@ -22,6 +22,7 @@ const REFUSALS = {
   transaction: "the transaction's own snapshot or writes",
   session: "the session's settings",
   rejected: "Postgres rejected the statement or its rewrite",
+  internal: "a fault in nc_accel",
 };
 
 function statusPage(templates) {
