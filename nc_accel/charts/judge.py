@@ -179,12 +179,12 @@ def _with_series(
 def _association(first: Groups, both: Groups, second: Groups) -> float:
     """The mutual information of two groupings, as a share of the second's entropy, less what chance gives."""
     one, joint, other = map(_entropy, (first, both, second))
-    return float((one + other - joint - len(both.x) / (2 * both.rows)) / other) if both.rows else 0.0
+    return (one + other - joint - len(both.x) / (2 * both.rows)) / other if both.rows else 0.0
 
 
-def _entropy(groups: Groups) -> np.floating:
+def _entropy(groups: Groups) -> float:
     shares = groups.counts / groups.rows
-    return -shares @ np.log(shares)
+    return float(-shares @ np.log(shares))
 
 
 def _spread(values: Floats) -> float:

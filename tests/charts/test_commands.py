@@ -75,7 +75,7 @@ def test_the_registered_template_answers_until_the_table_changes(run, sales, sal
         assert "nc-accel train copy_charts\n" in err
     with Catalog.open(sales_dsn) as catalog:
         assert catalog.entry("copy").template == own
-    job.train(sales_dsn, None, "copy_charts", seconds=2, device="cpu")
+    job.train(sales_dsn, None, "copy_charts", seconds=0.3, device="cpu")
 
     charts = recommend(sales, "copy", 30, models=fresh_models(sales, sales_dsn, None, "copy"))
     for chart in charts:
