@@ -6,8 +6,10 @@ from collections.abc import Hashable, Sequence
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
 from sqlglot import exp
 
+from nc_accel.engines.estimate import error_of
 from nc_accel.planner import allowed
 from nc_accel.planner.refusal import Effort
 from nc_accel.planner.relations import cte_of, from_items
@@ -46,23 +48,35 @@ def roles_of(query: exp.Expr, effort: Effort) -> list[tuple[str | None, Role]]:
 
 
 def true_error(shown: Sequence[Sequence[Any]], truth: Sequence[Sequence[Any]], roles: Sequence[Role]) -> float:
-    """The worst bar's error as a share of the tallest bar, in the worst aggregate. A missing group counts as 0.
+    """`error_of` the worst aggregate, given both answers' rows. A missing or extra group counts as 0.
 
     >>> true_error([("a", 98), ("c", 5)], [("a", 100), ("b", 3)], [Role.LABEL, Role.AGGREGATE])
     0.05
     """
     ours, theirs = _by_label(shown, roles), _by_label(truth, roles)
-    worst = 0.0 if Role.AGGREGATE in roles or ours.keys() == theirs.keys() else math.inf
-    for at in (at for at, role in enumerate(roles) if role == Role.AGGREGATE):
-        pairs = [[rows[key][at] if key in rows else None for rows in (ours, theirs)] for key in ours.keys() | theirs]
-        try:
-            error = max((abs(float(one or 0) - float(other or 0)) for one, other in pairs if one != other), default=0)
-            tallest = max((abs(float(other or 0)) for _, other in pairs), default=0) if error else 0
-        except (TypeError, ValueError):  # Not a number: it is right or it is not.
-            error, tallest = any(one != other for one, other in pairs), 0
-        if error:
-            worst = max(worst, error / tallest if tallest else math.inf)
-    return worst
+    aggregates = [at for at, role in enumerate(roles) if role == Role.AGGREGATE]
+    if not aggregates:
+        return 0.0 if ours.keys() == theirs.keys() else math.inf
+    labels = ours.keys() | theirs.keys()
+
+    def column(rows: dict[Hashable, Sequence[Any]], at: int) -> list[Any]:
+        return [rows[label][at] if label in rows else None for label in labels]
+
+    return max(_column_error(column(ours, at), column(theirs, at)) for at in aggregates)
+
+
+def _column_error(shown: list[Any], truth: list[Any]) -> float:
+    """A value that is no finite number, such as a date or NaN, is right or it is not."""
+    if shown == truth:
+        return 0.0
+    try:
+        ours, theirs = (np.array([float(value or 0) for value in values]) for values in (shown, truth))
+    except (TypeError, ValueError):
+        return math.inf
+    finite = np.isfinite(ours) & np.isfinite(theirs)
+    if not np.array_equal(ours[~finite], theirs[~finite], equal_nan=True):
+        return math.inf
+    return error_of(np.where(finite, ours, 0), np.where(finite, theirs, 0))
 
 
 def _by_label(rows: Sequence[Sequence[Any]], roles: Sequence[Role]) -> dict[Hashable, Sequence[Any]]:

@@ -12,11 +12,12 @@ from nc_accel.engines.rollup import Rollups
 from nc_accel.train.budget import Budget
 from nc_accel.train.examiner import Examiner
 
-_LEAST_ROWS_FOR_MEAN = 100
+LEAST_ROWS_FOR_MEAN = 100
+"""The RAE of AVG leaves out smaller groups."""
 
 
 def relative_absolute_error(shown: Dense, truth: Dense) -> float | None:
-    """The paper's RAE. None where the truth does not vary."""
+    """The paper's RAE, `sum |shown - truth| / sum |truth - mean(truth)|`. None where the truth does not vary."""
     variation = float(np.abs(truth - truth.mean()).sum()) if len(truth) else 0.0
     return float(np.abs(shown - truth).sum()) / variation if variation > 0 else None
 
@@ -42,7 +43,7 @@ def assess(estimator: Estimator, rollups: Rollups, examiner: Examiner, budget: B
             errors.append(error_of(shown, truth[stat]))
             bounds.append(cells.bounds[stat])
             rows = truth[count_behind(stat)]
-            judged = rows >= _LEAST_ROWS_FOR_MEAN if stat.op is Op.MEAN else (rows > 0) | (shown != 0)
+            judged = rows >= LEAST_ROWS_FOR_MEAN if stat.op is Op.MEAN else (rows > 0) | (shown != 0)
             pairs[stat].append((shown[judged], truth[stat][judged]))
 
     def share(holds: np.ndarray) -> float | None:

@@ -2,23 +2,25 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nc_accel.catalog.connect import Connection
+from nc_accel.engines.estimate import error_of
 from nc_accel.engines.model import Model
+from nc_accel.engines.network import Json
 from nc_accel.planner import offline
 from nc_accel.planner.refusal import Refusal
+from nc_accel.train.assess import LEAST_ROWS_FOR_MEAN, relative_absolute_error
+from nc_accel.train.budget import Progress
 from nc_accel.train.queries import Query, dashboard_queries, use_time_zone
 
-Json = dict[str, Any]
 Values = dict[tuple[Any, ...], float]
 
-_AVERAGED_ROWS = 100
-"""The RAE of AVG leaves out smaller groups."""
 _ROUNDING = 1e-9
 """Float sums depend on their order, so that even exact answers differ by a little."""
 
@@ -39,10 +41,9 @@ def values_by_group(rows: Iterable[Sequence[Any]], keys: int, column: int | None
 
 
 def true_error(estimate: Values, truth: Values) -> float:
-    """The largest absolute error, as a share of the largest true value. A missing or extra group counts as 0."""
-    worst = max((abs(estimate.get(key, 0) - truth.get(key, 0)) for key in {*estimate, *truth}), default=0.0)
-    tallest = max(map(abs, truth.values()), default=0.0)
-    return worst / tallest if tallest else (math.inf if worst else 0.0)
+    """`error_of` one aggregate, given by group. A missing or extra group counts as 0."""
+    pairs = [(estimate.get(group, 0.0), truth.get(group, 0.0)) for group in {*estimate, *truth}]
+    return error_of(*np.array(pairs).T) if pairs else 0.0
 
 
 def evaluate(
@@ -53,7 +54,7 @@ def evaluate(
     seed: int = 0,
     max_error: float = 0.02,
     engine: str = "auto",
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Json:
     """Reports the answers that these settings give, and under `network`, those of the network with no limit."""
     use_time_zone(conn, model)
@@ -63,18 +64,16 @@ def evaluate(
     for done, query in enumerate(dashboard_queries(model, queries, seed)):
         if progress:
             progress("asking Postgres and the model", done / queries)
-        truth = conn.execute(
-            query.selecting(f"{query.function}({query.argument})", f"count({query.argument})").encode()
-        )
-        rows = truth.fetchall()
-        for trials, limit, choice in ((routed, max_error, engine), (forced, math.inf, "network")):
-            try:
-                trials.append(
-                    _trial(query, offline.answer(conn, model, query.sql, max_error=limit, engine=choice), rows)
-                )
-            except Refusal as refusal:
-                if trials is routed:
-                    refusals[str(refusal.why)] += 1
+        counted = query.selecting(f"{query.function}({query.argument})", f"count({query.argument})")
+        truth = conn.execute(counted.encode()).fetchall()
+        try:
+            answer = offline.answer(conn, model, query.sql, max_error=max_error, engine=engine)
+            routed.append(_trial(query, answer, truth))
+        except Refusal as refusal:
+            refusals[str(refusal.why)] += 1
+        with suppress(Refusal):
+            answer = offline.answer(conn, model, query.sql, max_error=math.inf, engine="network")
+            forced.append(_trial(query, answer, truth))
     routes = Counter(trial.route for trial in routed) + Counter(postgres=refusals.total())
     return {
         "template": model.template.name,
@@ -99,7 +98,7 @@ def _trial(query: Query, answer: offline.Answer, rows: Sequence[Sequence[Any]]) 
     estimate, truth = values_by_group(answer.rows, keys), values_by_group(rows, keys)
     groups = {*estimate, *truth}
     if query.function == "avg":
-        groups = {group for group, count in values_by_group(rows, keys, -1).items() if count >= _AVERAGED_ROWS}
+        groups = {group for group, count in values_by_group(rows, keys, -1).items() if count >= LEAST_ROWS_FOR_MEAN}
     pairs = [(estimate.get(group, 0.0), truth.get(group, 0.0)) for group in groups]
     return _Trial(query, str(answer.route), answer.error_bound, true_error(estimate, truth), pairs)
 
@@ -124,13 +123,10 @@ def _summary(trials: Sequence[_Trial]) -> Json:
 
 
 def _rae(trials: Sequence[_Trial]) -> float | None:
-    """`sum |estimate - truth| / sum |truth - mean(truth)|` for each measure, as units differ; then the mean."""
+    """The mean of each measure's own RAE, since their units differ."""
     by_measure: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for trial in trials:
         by_measure[trial.query.argument] += trial.pairs
-    ratios = []
-    for pairs in filter(None, by_measure.values()):
-        estimate, truth = np.array(pairs).T
-        if spread := np.abs(truth - truth.mean()).sum():
-            ratios.append(np.abs(estimate - truth).sum() / spread)
+    found = [relative_absolute_error(*np.array(pairs).T) for pairs in by_measure.values() if pairs]
+    ratios = [ratio for ratio in found if ratio is not None]
     return float(np.mean(ratios)) if ratios else None
