@@ -7,7 +7,7 @@ class of foreseen error, by the conformal quantile of what it missed. The last p
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,11 @@ MISS_RATE = 0.025
 """Half of the 5% that is promised. The rest allows for queries that are mixed otherwise than the states."""
 JOINT_MISS_RATE = 0.04
 """Shared among the claims of an answer that makes several."""
-_CLASS_SIZE = 250
+_MOST_CLAIMS = 32
+_CLASS_SIZE, _MOST_CLASSES = 250, 6
+"""A class needs this many trials for its quantile to be steady."""
 _WIDTH = 48
+"""Of the perceptron's two hidden layers."""
 
 
 @dataclass(frozen=True)
@@ -107,16 +110,19 @@ def fit_calibration(trials: Trials, cube: Cube, profile: Profile, budget: Budget
 
     unseen = trials.where(~teaching)
     foreseen = foresee(layers, unseen.features).astype(np.float64)
+    # The error is foreseen relative to the first feature, what chance alone would give.
     foreseen[:, 0] += unseen.features[:, 0]
     missed = unseen.outcomes - foreseen
-    corrections = []
-    for s in range(len(profile.stats)):
+    corrections: list[list[Json]] = [[] for _ in profile.stats]
+    for s, k in product(range(len(profile.stats)), range(2)):
         own = unseen.stats == s
-        corrections.append([_correct(foreseen[own, k], missed[own, k]) for k in range(2)])
-        for k, correction in enumerate(corrections[-1]):
-            missed[own, k] -= np.array(correction["shifts"])[np.searchsorted(correction["edges"], foreseen[own, k])]
-    rates = [MISS_RATE] + [JOINT_MISS_RATE / claims for claims in range(2, 33)]
-    joint = [[0.0, 0.0]] + [[max(conformal_quantile(missed[:, k], rate), 0.0) for k in range(2)] for rate in rates[1:]]
+        correction, missed[own, k] = _correct(foreseen[own, k], missed[own, k])
+        corrections[s].append(correction)
+    # [claims][bound, margin] How much further each of an answer's claims must go for all to hold at once.
+    joint = [[0.0, 0.0]] + [
+        [max(conformal_quantile(missed[:, k], JOINT_MISS_RATE / claims), 0.0) for k in range(2)]
+        for claims in range(2, _MOST_CLAIMS + 1)
+    ]
     meta = {"layers": len(layers), "corrections": corrections, "joint": joint, "states": len(set(trials.states))}
     return Calibration(meta, tensors, cube.dimensions, cube.measures)
 
@@ -149,23 +155,25 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
     for done in budget.steps("calibrating", least=steps // 3, most=steps):
         batch = torch.randint(len(features), (256,), generator=generator)
         missed = (targets[batch] - foresee(layers, features[batch])) * importance[batch]
-        loss = torch.maximum(0.92 * missed, -0.08 * missed).mean()
+        loss = torch.maximum(0.92 * missed, -0.08 * missed).mean()  # Least at the 92% quantile.
         for adam, gradient in zip(adams, torch.autograd.grad(loss, parameters), strict=True):
             adam.step(gradient, 0.01 * (1 - done), shrink=0.3)
     (weights, biases), *others = [(w.detach().numpy(), b.detach().numpy()) for w, b in layers]
     return [(weights / spread[:, None], biases - (centre / spread) @ weights), *others]
 
 
-def _correct(foreseen: NDArray[np.float64], missed: NDArray[np.float64]) -> Json:
-    """Mondrian conformal prediction, so that the bounds also hold among the answers that any `max_error` admits."""
-    foreseen, missed = foreseen[~np.isnan(missed)], missed[~np.isnan(missed)]
-    classes = min(len(foreseen) // _CLASS_SIZE, 6)
-    edges = np.unique(np.quantile(foreseen, np.arange(1, classes) / classes)) if classes > 1 else np.empty(0)
+def _correct(foreseen: NDArray[np.float64], missed: NDArray[np.float64]) -> tuple[Json, NDArray[np.float64]]:
+    """Mondrian conformal prediction, so that the bounds also hold among the answers that any `max_error` admits.
+
+    Also gives what each trial misses by once it is corrected.
+    """
+    judged = foreseen[~np.isnan(missed)]
+    classes = min(len(judged) // _CLASS_SIZE, _MOST_CLASSES)
+    edges = np.unique(np.quantile(judged, np.arange(1, classes) / classes)) if classes > 1 else np.empty(0)
+    # A value on an edge belongs to the class above it, as it does when an answer is bounded.
     members = np.searchsorted(edges, foreseen, side="right")
-    return {
-        "edges": edges.tolist(),
-        "shifts": [conformal_quantile(missed[members == c], MISS_RATE) for c in range(len(edges) + 1)],
-    }
+    shifts = [conformal_quantile(missed[members == c], MISS_RATE) for c in range(len(edges) + 1)]
+    return {"edges": edges.tolist(), "shifts": shifts}, missed - np.array(shifts)[members]
 
 
 def conformal_quantile(scores: NDArray[Any], miss_rate: float) -> float:

@@ -8,7 +8,7 @@ from nc_accel.engines.estimator import Estimator
 from nc_accel.engines.request import ROWS, Op, Request, Stat
 from nc_accel.engines.rollup import Rollups
 from nc_accel.train.budget import Budget
-from nc_accel.train.calibrate import calibrate, conformal_quantile
+from nc_accel.train.calibrate import _correct, calibrate, conformal_quantile
 from nc_accel.train.profile import profile_of
 from nc_accel.train.truth import label
 from tests.network.support import MEAN, STATS, SUM, by, judge, requests
@@ -70,6 +70,14 @@ def test_a_request_unlike_any_calibrated_has_no_bound(trained):
 def test_too_few_scores_promise_nothing():
     assert conformal_quantile(np.arange(18.0), 0.05) > 1e6
     assert conformal_quantile(np.arange(99.0), 0.05) == pytest.approx(94, abs=0.01)
+
+
+def test_trials_that_tie_on_an_edge_are_corrected_by_their_own_class():
+    """A workload that repeats one query gives such ties."""
+    foreseen, missed = np.r_[np.zeros(600), np.linspace(1, 2, 400)], np.random.default_rng(0).normal(size=1000)
+    correction, left = _correct(foreseen, missed)
+    assert correction["edges"][0] == 0
+    assert 0.01 < (left[:600] > 0).mean() <= 0.03
 
 
 def test_a_network_may_state_its_own_guarantee(trained):
