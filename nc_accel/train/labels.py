@@ -1,5 +1,6 @@
 """Reads a table's cube from Postgres: one GROUP BY, streamed as binary rows of one width."""
 
+import math
 import selectors
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -16,7 +17,8 @@ from nc_accel.engines.request import ROWS, Op, Stat
 from nc_accel.errors import NcAccelError
 from nc_accel.template import binning
 from nc_accel.template.bins import Dimension, Measure
-from nc_accel.template.source import Column, Kind, Source, quote_name
+from nc_accel.template.check import check_columns
+from nc_accel.template.source import Kind, Source
 from nc_accel.template.spec import Template
 from nc_accel.train.cube import Cube
 from nc_accel.train.numbering import Discovered, Field, Surveyed
@@ -34,8 +36,11 @@ _SETTINGS = {
 }
 _WORK_MEM_KB = 256 * 1024
 _COPY_HEADER = 19
+"""The bytes before the first row of a binary COPY."""
 _BLOCK_ROWS = 2**16
-_LIMB = 10**18
+_LIMB_DIGITS = 18
+"""An integer beyond bigint travels in pieces of this many digits."""
+_LIMB = 10**_LIMB_DIGITS
 
 
 @dataclass(frozen=True)
@@ -74,32 +79,31 @@ def read_cube(
     *,
     after: str | None = None,
     like: Sequence[Dimension] = (),
-    within: str | None = None,
     scan: Callable[[psycopg.Connection[Any], CellQuery], Blocks] = scan_cells,
 ) -> Cube:
     """The table's cells, as the caller's REPEATABLE READ transaction sees them. Settings are put back afterwards.
 
-    `after` reads only the rows past that watermark of the `append_only` column. `within` reads only the rows that meet
-    an SQL condition, which must never come from a user. With either, the cube may have no cells.
+    `after` reads only the rows past that watermark of the `append_only` column.
 
     `like` gives the dimensions of an earlier cube or model that this cube is to be combined with. Its ranges and time
     zone are used. Dimensions by value also keep its bins, even if empty now, so that Postgres sorts old with new.
+    With `after` or `like`, the cube may have no cells.
 
     `scan` runs the GROUP BY. If it gives a cell more than once, so does the cube, until `merge_cubes` adds them up.
     """
-    columns = _check(template, source)
-    conditions = [f"({within})" if within else "true"]
+    check_columns(template, source)
+    columns = {column.name: column for column in source.columns}
+    rows = Rows(conn, f"FROM {source.sql}")
     if after is not None:
         if template.append_only is None:
             raise NcAccelError(f"template {template.name} has no append_only column, so it has no watermark")
-        conditions.append(f"{binning.value_sql(columns[template.append_only])} > {literal(after)}")
-    rows = Rows(conn, f"FROM {source.sql} WHERE {' AND '.join(conditions)}")
+        rows = Rows(conn, f"{rows.sql} WHERE {binning.value_sql(columns[template.append_only])} > {literal(after)}")
     earlier = {dimension.name: dimension for dimension in like}
     zone = next((dimension.time_zone for dimension in like if dimension.time_zone), template.time_zone)
     try:
         with reading_settings(conn, zone) as zone:
             outline = survey_table(rows, template, columns, earlier)
-            if outline.rows == 0 and after is None and within is None:
+            if outline.rows == 0 and after is None and not like:
                 raise NcAccelError(f"table {template.table} is empty; load its rows before training")
             numberings: list[Discovered | Surveyed] = []
             for name, spec in outline.specs.items():
@@ -120,27 +124,6 @@ def read_cube(
         raise NcAccelError(f"cannot read table {template.table}: {cause}") from error
     bins = tuple(spill.finish(place) for spill, place in zip(spills, places, strict=True))
     return Cube(dimensions, outline.measures, bins, values, outline.watermark or after)
-
-
-def _check(template: Template, source: Source) -> dict[str, Column]:
-    columns = {column.name: column for column in source.columns}
-    for name in (*template.dimensions, *template.measures, *filter(None, [template.append_only])):
-        if name not in columns:
-            raise NcAccelError(f"table {template.table} has no column {quote_name(name)}")
-    for name, spec in template.dimensions.items():
-        binning.check_dimension(columns[name], spec)
-    for name in template.measures:
-        if not columns[name].kind.is_number:
-            raise NcAccelError(
-                f"measure {quote_name(name)} has type {columns[name].type}, but a measure must be a number"
-            )
-    if template.append_only is not None:
-        column = columns[template.append_only]
-        if not (column.kind.is_number or column.kind.is_time):
-            raise NcAccelError(
-                f"append_only column {quote_name(column.name)} has type {column.type}, but must be a number or a time"
-            )
-    return columns
 
 
 @contextmanager
@@ -207,7 +190,7 @@ def _integer(sql: str, bound: int) -> list[Field]:
     name = _integer_name(bound)
     if name != "numeric":
         return [(f"({sql})::{name}", f">i{name[-1]}")]
-    places = reversed(range((len(str(bound)) + 17) // 18))
+    places = reversed(range(math.ceil(len(str(bound)) / _LIMB_DIGITS)))
     return [(f"mod(div({sql}, {_LIMB**place}), {_LIMB})::int8", ">i8") for place in places]
 
 
@@ -275,14 +258,20 @@ def _copy(conn: psycopg.Connection[Any], query: str, layout: np.dtype[Any]) -> G
                 size, row = receive(1)
                 if size > 0:
                     data += row
-                elif size == 0:
+                elif size == 0:  # No whole row has arrived yet.
                     selector.select()
                     pgconn.consume_input()
-                else:
+                else:  # The end.
                     break
-            for result in list(iter(pgconn.get_result, None)) if size < 0 else ():
-                if result.status != pq.ExecStatus.COMMAND_OK:
-                    raise psycopg.errors.error_from_result(result)
+            if size < 0:
+                _finish_copy(pgconn)
             if count := max(len(data) - skip, 0) // layout.itemsize:
                 yield np.frombuffer(data, layout, count, skip)
                 data, skip = data[skip + count * layout.itemsize :], 0
+
+
+def _finish_copy(pgconn: pq.abc.PGconn) -> None:
+    """Raises the error that ended it, if any. All results are taken first, which frees the connection."""
+    for result in list(iter(pgconn.get_result, None)):
+        if result.status != pq.ExecStatus.COMMAND_OK:
+            raise psycopg.errors.error_from_result(result)

@@ -9,10 +9,15 @@ from nc_accel.template.spec import Template
 from nc_accel.train.labels import read_cube
 
 
-def cube_of(db, dimensions, measures=(), table="t", keys=None, **options):
+def cube_of(db, dimensions, measures=(), table="t", keys=None, within=None, **options):
+    """`within` is an SQL condition that the rows must meet."""
     template = Template(name="t", table=table, dimensions=dimensions, measures=measures, **keys or {})
-    with db.transaction():
-        db.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
+    with db.transaction(force_rollback=True):
+        db.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        if within:
+            db.execute(f"CREATE VIEW some_rows AS SELECT * FROM {table} WHERE {within}")
+            table = "some_rows"
+        db.execute("SET TRANSACTION READ ONLY")
         return read_cube(db, template, describe(db, table), **options)
 
 
