@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -142,6 +142,11 @@ class Catalog:
             raise NcAccelError(f"version {version.number} has just been deleted")
         return load_model(found[0], found[1], device)
 
+    def workload(self, version: Version) -> list[str]:
+        """The statements that the version was trained for. Proxies read `Version` often, so it leaves them out."""
+        found = self.conn.execute("SELECT workload FROM nc_accel.versions WHERE id = %s", [version.id]).fetchone()
+        return found[0] if found else []
+
     def register(self, template: Template) -> Entry:
         """Replaces any template of that name. Its trained version serves until the next training."""
         self.conn.execute(
@@ -151,13 +156,21 @@ class Catalog:
         )
         return self.entry(template.name)
 
-    def publish(self, entry: Entry, model: "Model", fingerprint: Fingerprint, report: dict[str, Any]) -> Version:
+    def publish(
+        self,
+        entry: Entry,
+        model: "Model",
+        fingerprint: Fingerprint,
+        report: dict[str, Any],
+        workload: Sequence[str] = (),
+    ) -> Version:
         """Makes the model the serving version of the template, provided that it is still as in `entry`."""
         from nc_accel.engines.storage import dump_model, sizes
 
         meta, tensors = dump_model(model)
         # JSON has no infinity or NaN.
         report = json.loads(json.dumps(report, default=str), parse_constant=lambda _: None)
+        documents = [json.dumps(each) for each in (entry.spec, report, fingerprint.dump(), list(workload), meta)]
         with self._change(entry) as current:
             if current.spec != entry.spec:
                 raise NcAccelError(f"template {entry.name} was registered anew during the training; train it again")
@@ -170,15 +183,12 @@ class Catalog:
                 [entry.id, [version.id for version in kept[: KEPT_VERSIONS - 1]]],
             )
             self.conn.execute("UPDATE nc_accel.versions SET serving = false WHERE template_id = %s", [entry.id])
+            number = max((version.number for version in current.versions), default=0) + 1
             self.conn.execute(
-                """INSERT INTO nc_accel.versions (template_id, version, serving, spec, trained_at, rows, network_bytes,
-                                                  rollup_bytes, report, fingerprint, meta, tensors)
-                   VALUES (%s, %s, true, %s, %s, %s, %s, %s, %s, %s, %s, %b)""",
-                [
-                    *(entry.id, max((version.number for version in current.versions), default=0) + 1),
-                    *(json.dumps(entry.spec), model.trained_at, model.rows, *sizes(model)),
-                    *(json.dumps(report), json.dumps(fingerprint.dump()), json.dumps(meta), tensors),
-                ],
+                """INSERT INTO nc_accel.versions (template_id, version, serving, trained_at, rows, network_bytes,
+                                                  rollup_bytes, spec, report, fingerprint, workload, meta, tensors)
+                   VALUES (%s, %s, true, %s, %s, %s, %s, %s, %s, %s, %s, %s, %b)""",
+                [entry.id, number, model.trained_at, model.rows, *sizes(model), *documents, tensors],
             )
             return self.entry(entry.name).trained()
 
@@ -209,6 +219,7 @@ class Catalog:
 
         If another holds it, calls `waiting` and waits; without `waiting`, returns False.
         """
+        # A positive int4, since the class's other locks have 0 and below.
         key = [LOCK_CLASS, zlib.crc32(f"{self.source}\0{name}".encode()) >> 1 | 1]
         [(taken,)] = self.conn.execute("SELECT pg_try_advisory_lock(%s::int4, %s::int4)", key)
         if not taken and waiting:
@@ -221,9 +232,8 @@ class Catalog:
         """A transaction that has the template to itself, and tells the proxies when it commits."""
         try:
             with self.conn.transaction():
-                if not self.conn.execute(
-                    "SELECT FROM nc_accel.templates WHERE id = %s FOR UPDATE", [entry.id]
-                ).rowcount:
+                locked = self.conn.execute("SELECT FROM nc_accel.templates WHERE id = %s FOR UPDATE", [entry.id])
+                if not locked.rowcount:
                     raise NcAccelError(f"template {entry.name} was dropped meanwhile")
                 yield self.entry(entry.name)
                 self.conn.execute(f"NOTIFY {CHANNEL}")

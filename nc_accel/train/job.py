@@ -1,34 +1,31 @@
 """Registering, training and refreshing a template, from the database to the catalog."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from nc_accel.catalog.connect import Connection, connect
 from nc_accel.catalog.embeddings import store_embeddings
-from nc_accel.catalog.fingerprint import Change, Fingerprint, take_fingerprint
+from nc_accel.catalog.fingerprint import Fingerprint
 from nc_accel.catalog.freshness import Reading
 from nc_accel.catalog.status import inspect
 from nc_accel.catalog.store import Catalog, Entry
 from nc_accel.catalog.survey import Survey, observe
 from nc_accel.engines.model import Model
+from nc_accel.engines.network import Json
 from nc_accel.engines.request import Request
 from nc_accel.errors import NcAccelError
-from nc_accel.template.check import check_columns, check_template
+from nc_accel.template.align import align
+from nc_accel.template.check import check_template
 from nc_accel.template.describe import describe
-from nc_accel.template.source import Source
 from nc_accel.template.spec import Template
-from nc_accel.train.cube import Cube
-from nc_accel.train.labels import read_cube
+from nc_accel.train.budget import Progress
+from nc_accel.train.snapshot import Snapshot, read_appended, read_table
 
 if TYPE_CHECKING:
     from nc_accel.train.cluster import Cluster
-
-Json = dict[str, Any]
-Progress = Callable[[str, float], None]
 
 _LEAST_SHARE = 0.25
 """Of the time budget, what fitting gets even when labelling has used it up."""
@@ -53,12 +50,14 @@ class _Settings:
 
 
 @dataclass(frozen=True)
-class _Labels:
-    source: Source
-    cube: Cube
-    taken_at: datetime
-    fingerprint: Fingerprint
-    warnings: list[str]
+class _Need:
+    """What a refresh has to do."""
+
+    reason: str
+    training: bool = True
+    base: Model | None = None
+    """The serving model, if the rows that it holds are unchanged."""
+    refused: bool = False
 
 
 def register(dsn: str | None, catalog_dsn: str | None, template: Template) -> Registration:
@@ -89,8 +88,8 @@ def train(
 ) -> Json:
     """Labels, fits and publishes a version, and gives the closing report. Waits for any other training of it.
 
-    `seconds` includes the labelling. `workload` holds SQL statements like those that the model will be asked.
-    `ray` is the address of a Ray cluster to label and fit on.
+    `seconds` includes the labelling. `workload` holds SQL statements like those that the model will be asked; the
+    version keeps those that it can answer, for `refresh`. `ray` is the address of a Ray cluster to label and fit on.
     """
     settings = _Settings(seconds, device, seed, progress or _quiet, workload)
     with Catalog.open(dsn, catalog_dsn) as catalog, ExitStack() as stack:
@@ -115,44 +114,54 @@ def refresh(
 ) -> Json:
     """Brings a template up to date at the least cost. The result's `action` is `none`, `extended` or `trained`.
 
-    Without `seconds`, the budget is that of the version that is serving.
+    Without `seconds`, the budget is that of the version that is serving. So is the workload.
     """
     settings = _Settings(seconds, device, seed, progress or _quiet)
     with Catalog.open(dsn, catalog_dsn) as catalog:
         if not catalog.reserve(name):
             return {"template": name, "action": "none", "reason": "another training is under way"}
         entry = catalog.entry(name)
-        version, base = entry.serving, None
-        if version is None or version.spec != entry.spec:
-            reason = "the template has changed" if version else "it was not trained"
-        else:
-            try:
-                recorded, model = Fingerprint.load(version.fingerprint), catalog.load_version(version)
-            except NcAccelError as error:
-                reason = str(error)
-            else:
-                with connect(dsn) as conn:
-                    conn.execute("SET statement_timeout = 0")
-                    status = inspect(conn, version)
-                found, reason = status.fingerprint, status.reason or "it is fresh"
-                if status.state == "refused":
-                    return {"template": name, "action": "none", "reason": reason, "warnings": [reason]}
-                if status.expiring:
-                    reason = "it is nearing max_staleness"
-                elif found and found.tail:
-                    reason, base = f"{found.tail:,} rows were appended", model
-                elif found:
-                    if found != recorded:
-                        catalog.confirm(version, found)
-                    return {"template": name, "action": "none", "reason": reason}
-        if seconds is None and version:
-            settings = replace(settings, seconds=version.report.get("time_budget"))
-        report = _train(dsn, catalog_dsn, entry, settings, base)
-        return {**report, "action": "extended" if report["extended"] else "trained", "reason": reason}
+        need = _examine(dsn, catalog, entry)
+        if not need.training:
+            warnings = {"warnings": [need.reason]} if need.refused else {}
+            return {"template": name, "action": "none", "reason": need.reason, **warnings}
+        if version := entry.serving:
+            budget = version.report.get("time_budget") if seconds is None else seconds
+            settings = replace(settings, seconds=budget, workload=catalog.workload(version))
+        report = _train(dsn, catalog_dsn, entry, settings, need.base)
+        return {**report, "action": "extended" if report["extended"] else "trained", "reason": need.reason}
 
 
 def _quiet(stage: str, done: float) -> None:
     pass
+
+
+def _examine(dsn: str | None, catalog: Catalog, entry: Entry) -> _Need:
+    """Compares the serving version with its table. If nothing differs, the catalog records that."""
+    version = entry.serving
+    if version is None:
+        return _Need("it was not trained")
+    if version.spec != entry.spec:
+        return _Need("the template has changed")
+    try:
+        recorded, model = Fingerprint.load(version.fingerprint), catalog.load_version(version)
+    except NcAccelError as error:
+        return _Need(str(error))
+    with connect(dsn) as conn:
+        conn.execute("SET statement_timeout = 0")
+        status = inspect(conn, version)
+    found, reason = status.fingerprint, status.reason or "it is fresh"
+    if status.state == "refused":
+        return _Need(reason, training=False, refused=True)
+    if status.expiring:
+        return _Need("it is nearing max_staleness")
+    if found is None:
+        return _Need(reason)
+    if found.tail:
+        return _Need(f"{found.tail:,} rows were appended", base=model)
+    if found != recorded:
+        catalog.confirm(version, found)
+    return _Need(reason, training=False)
 
 
 def _train(
@@ -165,53 +174,77 @@ def _train(
     from nc_accel.train import pipeline
 
     device = pipeline.choose_device(settings.device)
-    base = base if base and pipeline.can_extend(base) else None
     with connect(dsn) as conn:
-        labels = _label(conn, template, base, Fingerprint.load(entry.trained().fingerprint)) if base else None
-        if labels is None:
-            base, labels = None, _label(conn, template, cluster=cluster)
-        assert labels is not None
-        requests: list[Request] = []
-        if settings.workload:
-            from nc_accel.train.workload import requests_in
-
-            requests, refusal = requests_in(conn, template, labels.source, labels.cube, settings.workload)
-            if not requests:
-                cause = refusal or f"none reads {template.table}"
-                labels.warnings.append(f"the template can answer no query of the workload: {cause}")
+        snapshot = None
+        if base and pipeline.can_extend(base):
+            snapshot = read_appended(conn, template, base, Fingerprint.load(entry.trained().fingerprint))
+        if snapshot is None:
+            base, snapshot = None, read_table(conn, template, cluster)
+        warnings = _warnings(template, snapshot.survey, snapshot.fingerprint.reading)
+        statements, requests = _plan(conn, template, snapshot, base, settings.workload, warnings)
     labelled = time.monotonic() - started
 
-    budget = settings.seconds
-    if budget is not None:
-        budget = max(budget - (time.monotonic() - started), budget * _LEAST_SHARE)
-    options: Json = {"seconds": budget, "device": device, "seed": settings.seed, "progress": settings.progress}
+    if settings.seconds is None:
+        seconds = pipeline.default_seconds(len(snapshot.cube), labelled - snapshot.scan_seconds)
+    else:
+        seconds = max(settings.seconds - labelled, settings.seconds * _LEAST_SHARE)
+    options: Json = {"seconds": seconds, "device": device, "seed": settings.seed}
+    options |= {"progress": settings.progress, "workload": requests}
     if cluster and template.model == "product":
         options["fitter"] = cluster.fit_product
     elif cluster:
-        labels.warnings.append(f"a {template.model} network cannot be fitted in parts, so Ray only labelled")
+        warnings.append(f"a {template.model} network cannot be fitted in parts, so Ray only labelled")
     if base:
-        model, report = pipeline.extend_model(base, labels.cube, labels.taken_at, **options)
+        model, report = pipeline.extend_model(base, snapshot.cube, snapshot.taken_at, **options)
     else:
-        model, report = pipeline.fit_model(
-            template, labels.source, labels.cube, labels.taken_at, workload=requests, **options
-        )
-    report |= {"extended": base is not None, "warnings": [*report.get("warnings", ()), *labels.warnings]}
+        model, report = pipeline.fit_model(template, snapshot.source, snapshot.cube, snapshot.taken_at, **options)
+
+    report |= {"extended": base is not None, "warnings": warnings, "time_budget": settings.seconds}
     report |= {"label_seconds": round(labelled, 2), "seconds": round(time.monotonic() - started, 2)}
-    report["time_budget"] = settings.seconds
     if cluster:
         report["ray_tasks"] = cluster.tasks
     if settings.workload:
         report["workload"] = {"statements": len(settings.workload), "requests": len(requests)}
     # On a new connection, since the one that holds the reservation has been idle for long enough to be cut.
     with Catalog.open(dsn, catalog_dsn) as catalog:
-        version = catalog.publish(entry, model, labels.fingerprint, report)
-        try:
-            store_embeddings(catalog.conn, version, model)
-        except NcAccelError as error:
-            report["warnings"].append(str(error))
+        return _publish(catalog, entry, model, snapshot.fingerprint, report, statements)
+
+
+def _plan(
+    conn: Connection,
+    template: Template,
+    snapshot: Snapshot,
+    base: Model | None,
+    statements: Sequence[str],
+    warnings: list[str],
+) -> tuple[list[str], list[Request]]:
+    """The statements that the new model can answer, and their requests. Warns if there are none."""
+    if not statements:
+        return [], []
+    # Here, since the planner is slow to import.
+    from nc_accel.train.workload import plan_workload
+
+    cube = snapshot.cube
+    dimensions = tuple(each.merged for each in align(base.dimensions, cube.dimensions)) if base else cube.dimensions
+    workload = plan_workload(conn, template, snapshot.source, dimensions, cube.measures, statements)
+    if not workload.requests:
+        cause = workload.refusal or f"none reads {template.table}"
+        warnings.append(f"the template can answer no query of the workload: {cause}")
+    return workload.statements, workload.requests
+
+
+def _publish(
+    catalog: Catalog, entry: Entry, model: Model, fingerprint: Fingerprint, report: Json, workload: Sequence[str]
+) -> Json:
+    version = catalog.publish(entry, model, fingerprint, report, workload)
+    warnings = list(report["warnings"])
+    try:
+        store_embeddings(catalog.conn, version, model)
+    except NcAccelError as error:
+        warnings.append(str(error))
     return {
         **version.report,
-        "warnings": report["warnings"],
+        "warnings": warnings,
         "template": entry.name,
         "version": version.number,
         "trained_at": version.trained_at.isoformat(),
@@ -219,38 +252,6 @@ def _train(
         "network_bytes": version.network_bytes,
         "rollup_bytes": version.rollup_bytes,
     }
-
-
-def _label(
-    conn: Connection,
-    template: Template,
-    base: Model | None = None,
-    before: Fingerprint | None = None,
-    cluster: "Cluster | None" = None,
-) -> _Labels | None:
-    """Reads the cube and the fingerprint in one snapshot. None if the rows that `base` holds have changed."""
-    source = describe(conn, template.table)
-    # Before the snapshot, so that every write that the snapshot misses moves the counters past this reading.
-    found, reading = observe(conn, (source.schema, source.name))
-    with conn.transaction():
-        conn.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL statement_timeout = 0")
-        # Reading takes the lock that holds the columns still.
-        [(epoch, _)] = conn.execute(
-            f"SELECT extract(epoch FROM statement_timestamp())::float8, EXISTS (SELECT FROM {source.sql})".encode()
-        )
-        source = describe(conn, source.sql)
-        check_columns(template, source)
-        if base is None or before is None:
-            cube = cluster.read_cube(conn, template, source) if cluster else read_cube(conn, template, source)
-        elif isinstance(before.compare(conn, found, reading), Change):
-            return None
-        else:
-            cube = read_cube(conn, template, source, after=base.watermark, like=base.dimensions)
-        fingerprint = take_fingerprint(conn, template, source, cube.watermark, reading)
-    if before and fingerprint.shape != before.shape:
-        return None
-    taken_at = datetime.fromtimestamp(epoch, UTC)
-    return _Labels(source, cube, taken_at, fingerprint, _warnings(template, found, reading))
 
 
 def _warnings(template: Template, found: Survey, reading: Reading) -> list[str]:

@@ -15,7 +15,7 @@ from nc_accel.engines.estimator import Estimator
 from nc_accel.engines.model import Model
 from nc_accel.engines.network import Json, Network
 from nc_accel.engines.period import some_bins
-from nc_accel.engines.request import Request
+from nc_accel.engines.request import Grouping, Request
 from nc_accel.engines.rollup import Rollups
 from nc_accel.errors import NcAccelError
 from nc_accel.template.align import align
@@ -40,6 +40,9 @@ FITTERS: dict[str, Fitter] = {"product": fit_product, "neuralcubes": fit_neuralc
 
 MAX_PERIODS = 8
 """Each period adds to an answer's time and to its bound."""
+
+_DEFAULT_TOTAL = 260.0
+"""The seconds that a training aims at beyond Postgres's scan. Five minutes leaves room for a stage's overrun."""
 
 
 def fit_model(
@@ -84,8 +87,12 @@ def extend_model(
     device: str = "auto",
     seed: int = 0,
     progress: Progress | None = None,
+    workload: Sequence[Request] = (),
 ) -> tuple[Model, Json]:
-    """Fits a cube of appended rows alone, and adds it to the model. The report's errors are those of the new period."""
+    """Fits a cube of appended rows alone, and adds it to the model. The report's errors are those of the new period.
+
+    `workload` is over the bins of the model and the cube together, as `align` merges them.
+    """
     if not can_extend(model):
         raise NcAccelError(f"{model.template.name} has been extended {MAX_PERIODS - 1} times; train it again in full")
     device, budget = choose_device(device), _budget(seconds, cube, progress)
@@ -93,7 +100,7 @@ def extend_model(
         model = replace(model, trained_at=trained_at)
         return model, _report(model, cube, budget, device, progress)
     budget.report("building rollups")
-    rollups = extend_rollups(model.rollups, cube, model.template.max_bytes)
+    rollups = extend_rollups(model.rollups, cube, model.template.max_bytes, workload)
     alignments = align(model.dimensions, cube.dimensions)
     periods = [
         replace(period, places=[each.old.bins[places] for each, places in zip(alignments, period.places, strict=True)])
@@ -104,8 +111,10 @@ def extend_model(
     profile = profile_of(own)
     # The model's rollups will veto fewer groups than this period's own would, so calibration does without.
     no_rollups = Rollups(own.dimensions, own.measures, ())
-    added, held_out = _fit_estimator(model.template, own, profile, no_rollups, budget, seed, device, ())
-    periods.append(replace(added.periods[0], places=[x.new.bins[k] for x, k in zip(alignments, kept, strict=True)]))
+    own_places = [each.new.bins[held] for each, held in zip(alignments, kept, strict=True)]
+    own_workload = [_within(request, own_places) for request in workload]
+    added, held_out = _fit_estimator(model.template, own, profile, no_rollups, budget, seed, device, own_workload)
+    periods.append(replace(added.periods[0], places=own_places))
     model = replace(
         model,
         dimensions=rollups.dimensions,
@@ -129,9 +138,13 @@ def choose_device(device: str) -> str:
     return "cuda" if device == "auto" else device
 
 
-def default_seconds(cells: int) -> float:
-    """2 s for a small table, 45 s for 300,000 cells, and at most 3 minutes."""
-    return min(max(45 * (cells / 300_000) ** 0.55, 2.0), 180.0)
+def default_seconds(cells: int, spent: float = 0.0) -> float:
+    """2 s for a small table, 45 s for 300,000 cells, and at most 3 minutes.
+
+    `spent` is what labelling took beyond Postgres's scan. Where that was long, up to half is given up to end in time.
+    """
+    wanted = min(max(45 * (cells / 300_000) ** 0.55, 2.0), 180.0)
+    return min(wanted, max(_DEFAULT_TOTAL - spent, wanted / 2))
 
 
 def _budget(seconds: float | None, cube: Cube, progress: Progress | None) -> Budget:
@@ -152,14 +165,13 @@ def _fit_estimator(
     fitter: Fitter | None = None,
 ) -> tuple[Estimator, Json]:
     seed = seed % 2**48 * 8  # Leaves room for each stage to have its own.
-    # Calibration must not see the queries that the network was trained on.
-    seen = [request for i, request in enumerate(workload) if i % 4 != 3]
+    # A quarter of the workload is kept back for calibration.
+    seen, unseen = [request for i, request in enumerate(workload) if i % 4 != 3], workload[3::4]
     # The larger the cube, the dearer the exact labels that calibration needs.
+    fitting = budget.share(0.76 if len(cube) < 10**7 else 0.5)
     with _without_denormals():
-        network = (fitter or FITTERS[template.model])(
-            template, cube, profile, budget.share(0.76 if len(cube) < 10**7 else 0.5), seed, device, seen
-        )
-    calibration = calibrate(network, cube, rollups, profile, budget.share(0.9), seed + 2, workload[3::4])
+        network = (fitter or FITTERS[template.model])(template, cube, profile, fitting, seed, device, seen)
+    calibration = calibrate(network, cube, rollups, profile, budget.share(0.9), seed + 2, unseen)
     estimator = Estimator.of(network, calibration, cube.dimensions, cube.measures)
     return estimator, assess(estimator, rollups, Examiner(cube, rollups, profile, seed + 4), budget)
 
@@ -176,6 +188,18 @@ def _without_empty_bins(cube: Cube) -> tuple[Cube, list[NDArray[np.intp]]]:
         for column, held, bins in zip(columns, kept, piece.bins, strict=True):
             column.append(np.searchsorted(held, bins))
     return replace(cube, dimensions=tuple(dimensions), bins=tuple(column.finish() for column in columns)), kept
+
+
+def _within(request: Request, places: Sequence[NDArray[np.int32]]) -> Request:
+    """The request over only some bins. A filter that passes none of them, as past dates do, passes all instead."""
+    masks, groupings = {}, {}
+    for d, mask in request.masks.items():
+        own = mask[places[d]]
+        masks[d] = own if own.any() else np.ones_like(own)
+    for d, grouping in request.groupings.items():
+        groups, ids = np.unique(grouping.ids[places[d]], return_inverse=True)
+        groupings[d] = Grouping(ids.astype(np.int32), len(groups))
+    return replace(request, masks=masks, groupings=groupings)
 
 
 @contextmanager
