@@ -121,8 +121,10 @@ def _tally(conn: Connection, source: Source, columns: tuple[str, ...], watermark
 def _hash(column: Column, position: int) -> str:
     """64 bits for one value. Hash partitioning keeps these functions the same from one Postgres to the next."""
     name = quote_name(column.name)
+    # Each column hashes with a seed of its own, or equal values in two columns would cancel in the XOR.
     seed = (position + 1) * 0x9E3779B97F4A7C15 % 2**62
     if column.kind is Kind.INTEGER:
+        # As the seed, since hashint8extended folds a value's two halves together first.
         hashed = f"hashint4extended({position + 1}, {name}::int8)"
     elif column.kind is Kind.FLOAT:
         hashed = f"hashfloat8extended({name}::float8, {seed})"

@@ -1,7 +1,8 @@
 """Keeps one model's verdict current.
 
 Each poll reads the cheap signs. While they stand still the verdict is renewed. When they move it is left to run out,
-and a check, on a thread and a connection of its own, finds out what happened.
+and a check, on a thread and a connection of its own, finds out what happened. A check may need a scan of
+the table. An audit is a scan that no sign asked for, made when a write could be hiding from the counters.
 """
 
 import contextlib
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 _REST = 4
 """After a check, this many times its duration pass before the next."""
 _AUDIT_REST = 50
+"""The same, from a scan to the next audit."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class _Finding:
     settled: bool = True
     """False when the counters have not yet caught up with the appended rows, and so prove nothing."""
     hashed: bool = False
+    """Whether the scan compared the checksum, and did not only count."""
 
 
 class Monitor:
@@ -69,21 +72,27 @@ class Monitor:
         self.verdict = Verdict(f"{self._table} is being compared with its model; try again shortly", 0.0)
         self._last: _Finding | None = None
         self._change: Change | None = None
+        """Once found, it stays: only a new version, or `refresh`, revives the model."""
         self._check: Future[_Finding] | None = None
         self._conn: Connection | None = None
         self._failure: str | None = None
         self._inferred = False
         """Appends have been accepted by their count since the last scan."""
-        self._lingering = self._lingering_at_start = self._covered = frozenset[str]()
-        """Covered are the transactions that began before the last scan, which saw all their sessions' commits."""
-        self._started = self._scanned = self._check_after = self._scan_after = self._audit_after = -math.inf
+        self._lingering = self._lingering_at_start = frozenset[str]()
+        """As of the last poll, and of the last check's start."""
+        self._covered = frozenset[str]()
+        """The transactions that began before the last scan, which saw all their sessions' commits."""
+        self._started = self._scanned = -math.inf
+        """When the last check began, and the last scan that found no change."""
+        self._check_after = self._scan_after = self._audit_after = -math.inf
+        """When the next of each may begin."""
 
     def poll(self, conn: Connection, lingering: frozenset[str]) -> None:
         """`lingering`: the transactions of sessions that stay in one, and so hold back even their earlier counters."""
         self._lingering = lingering
         if self._check and self._check.done():
             self._absorb(self._check)
-        if self.verdict.expires == math.inf:
+        if self.verdict.expires == math.inf:  # Stale for good.
             self.close()
             return
         now, last = time.monotonic(), self._last
@@ -95,7 +104,9 @@ class Monitor:
         elif last is None or reading.structure != last.reading.structure:
             self._start(reading)
         elif last.survey.barred or self._change or last.survey.blind or reading.blind:
-            self._last = replace(last, settled=False) if reading.blind else last
+            # No scan could change the verdict.
+            if reading.blind:
+                self._last = replace(last, settled=False)
             self._judge(last.survey, reading, until)
             self._disconnect()
         elif reading != last.reading or not last.settled:
@@ -130,6 +141,7 @@ class Monitor:
         return 0.0 if max_age is None else (self._trained_at + max_age - reading.now).total_seconds()
 
     def _judge(self, found: Survey, reading: Reading, until: float, *, doubtful: bool = False) -> None:
+        """Pronounces a verdict that lasts `until` at most. `doubtful`: the signs have moved, and no check says why."""
         blind = found.blind or reading.blind
         refusal, stale = found.barred, False
         cure = f"run nc-accel refresh {self._template.name}"
@@ -153,6 +165,7 @@ class Monitor:
         self.verdict = verdict
 
     def _start(self, reading: Reading, *, audit: bool = False) -> None:
+        """Starts a check, unless one is running or the rest after the last has not passed."""
         appending = not audit and self._appending(reading)
         if self._check or time.monotonic() < (self._check_after if appending else self._scan_after):
             return
@@ -177,6 +190,7 @@ class Monitor:
         return reading.inserts > before.inserts and reading == replace(before, inserts=reading.inserts)
 
     def _examine(self, reading: Reading, audit: bool, appending: bool) -> _Finding:
+        """The check: the cheapest look that settles what the reading means."""
         if self._conn is None or self._conn.closed:
             self._conn = connect(self._dsn)
             self._conn.execute("SET lock_timeout = '2s'; SET statement_timeout = 0")
@@ -198,27 +212,34 @@ class Monitor:
             return _Finding(found, reading)
         if appending:
             unexplained = (reading.inserts - before.inserts) - (fingerprint.count_tail(conn) - fingerprint.tail)
-            covered = unexplained < 0 and time.monotonic() < self._scanned + self._pace.lag
-            if unexplained == 0 or covered or time.monotonic() < self._scan_after:
+            # More rows than inserts: the counters are late, and are given their lag to catch up.
+            lagging = unexplained < 0 and time.monotonic() < self._scanned + self._pace.lag
+            if unexplained == 0 or lagging or time.monotonic() < self._scan_after:
                 return _Finding(found, reading, settled=unexplained == 0)
-        return _Finding(
-            found, reading, fingerprint.compare(conn, found, reading, hashed=not appending), hashed=not appending
-        )
+        outcome = fingerprint.compare(conn, found, reading, hashed=not appending)
+        return _Finding(found, reading, outcome, hashed=not appending)
 
     def _absorb(self, check: Future[_Finding]) -> None:
-        now, pace = time.monotonic(), self._pace
-        took = now - self._started
         self._check = None
         if error := check.exception():
-            worked = 0 if isinstance(error, psycopg.errors.LockNotAvailable) else took
-            self._check_after = self._scan_after = now + pace.poll + _REST * worked
-            self._audit_after = now + pace.lag
-            if explain(error) != self._failure:
-                self._failure = explain(error)
-                log.warning("cannot compare %s with template %s: %s", self._table, self._template.name, self._failure)
-            return
-        finding = self._last = check.result()
-        self._failure = None
+            self._absorb_failure(error)
+        else:
+            self._absorb_finding(check.result())
+
+    def _absorb_failure(self, error: BaseException) -> None:
+        now = time.monotonic()
+        # Waiting for a lock cost the server nothing, so it earns no rest.
+        worked = 0 if isinstance(error, psycopg.errors.LockNotAvailable) else now - self._started
+        self._check_after = self._scan_after = now + self._pace.poll + _REST * worked
+        self._audit_after = now + self._pace.lag
+        if explain(error) != self._failure:
+            self._failure = explain(error)
+            log.warning("cannot compare %s with template %s: %s", self._table, self._template.name, self._failure)
+
+    def _absorb_finding(self, finding: _Finding) -> None:
+        now, pace = time.monotonic(), self._pace
+        took = now - self._started
+        self._last, self._failure = finding, None
         if finding.outcome is None:
             self._check_after = now + max(_REST * took, pace.poll / 2)
         else:
@@ -238,5 +259,6 @@ class Monitor:
         survey = finding.survey
         unseen = survey.barred or survey.blind or finding.reading.blind or self._change
         if not unseen and (finding.outcome is not None or not finding.settled):
+            # The last scan is the only proof, and it speaks for the moment at which it began.
             until = min(until, self._scanned + pace.lag + pace.poll + pace.grace)
         self._judge(survey, finding.reading, until)

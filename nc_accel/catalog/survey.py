@@ -101,7 +101,7 @@ def observe(conn: Connection, table: tuple[str, str]) -> tuple[Survey, Reading]:
 def _unstable(conn: Connection, used: Uses) -> str | None:
     oids = {"functions": list(used.functions), "printed": list(used.printed), "parsed": list(used.parsed)}
     [(function,)] = conn.execute(_MUTABLE, oids)
-    return used.unstable or (function and f"{function}(), which is not immutable")
+    return used.unstable or (f"{function}(), which is not immutable" if function else None)
 
 
 def _shape(conn: Connection, source: Source, definitions: list[str]) -> str:

@@ -11,7 +11,9 @@ MAX_SHAPES = 1000
 """The shapes kept: those that took the most time, among those seen in the last 30 days."""
 
 _MIGRATION = 2
+"""It made these tables. A proxy never migrates, so it may find a catalog without them."""
 _LOCK = -2
+"""The second key of the advisory lock: migrations have 0, and trainings positive ones."""
 
 
 class RouteCount(NamedTuple):
@@ -44,7 +46,7 @@ def add_usage(catalog: Catalog, routes: Sequence[RouteCount], shapes: Sequence[S
                SELECT id, %s, %s, %s, %s FROM nc_accel.templates WHERE source = %s AND name = %s
                ON CONFLICT (template_id, route, refusal) DO UPDATE SET last_seen = now(),
                    statements = old.statements + excluded.statements, seconds = old.seconds + excluded.seconds""",
-            [(*count[1:], source, count.template) for count in routes],
+            [(each.route, each.refusal, each.statements, each.seconds, source, each.template) for each in routes],
         )
         cursor.executemany(
             """INSERT INTO nc_accel.shapes AS old (source, digest, sql, refusal, statements, seconds)

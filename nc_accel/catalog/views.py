@@ -46,7 +46,7 @@ def uses(tree: str) -> Uses:
     found = Uses()
     for node in _nodes(tree):
         found.functions.update(node.numbers[name] for name in _FUNCTION_FIELDS if node.numbers.get(name))
-        if node.kind == "RANGETBLENTRY" or node.kind == "RTE":
+        if node.kind in ("RANGETBLENTRY", "RTE"):  # Its name depends on the version of Postgres.
             found.relations.update(filter(None, [node.numbers.get(":relid")]))
         elif node.kind in _SESSION_NODES:
             found.unstable = _SESSION_NODES[node.kind]

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 from uuid import UUID
 
 import psycopg
@@ -43,6 +43,14 @@ class _Watched:
     since: float = field(default_factory=time.monotonic)
 
 
+class _Database(NamedTuple):
+    """The source."""
+
+    name: str
+    identity: str | None
+    """Only if the catalog may be elsewhere."""
+
+
 class Watcher:
     """A context manager. One thread follows the catalog and another the source, so that neither holds up the other."""
 
@@ -56,13 +64,13 @@ class Watcher:
         """Replaced as a whole, and only when the set of versions changes."""
         self._dsn, self._catalog_dsn, self._device, self._pace = dsn, catalog_dsn, device, pace or self.pace
         self._errors: dict[str, str | None] = {"database": None, "catalog": None}
-        self._source: tuple[str, str | None] | None = None
-        """The source database's name, and its identity if the catalog may be elsewhere."""
+        self._source: _Database | None = None
         self._wanted: dict[str, _Watched] | None = None
         """By template. The catalog's thread replaces it; the source's thread puts it into service."""
         self._active: dict[str, _Watched] = {}
         self._polled: set[_Watched] = set()
         self._unloadable: dict[UUID, float] = {}
+        """By version, when to try again."""
         self._in_transaction: set[int] = set()
         self._lingering: frozenset[str] = frozenset()
         self._sampled = 0.0
@@ -120,7 +128,7 @@ class Watcher:
         with connect(self._dsn) as conn:
             conn.execute("SET search_path = pg_catalog; SET jit = off; SET statement_timeout = '10s'")
             [(name,)] = conn.execute("SELECT current_database()::text")
-            self._source = name, identity(conn) if self._catalog_dsn else None
+            self._source = _Database(name, identity(conn) if self._catalog_dsn else None)
             while not self._stop.is_set():
                 self._wake.clear()
                 self._poll(conn)
@@ -157,6 +165,7 @@ class Watcher:
             self._ready.set()
 
     def _sample_transactions(self, conn: Connection) -> None:
+        """A session lingers if it is in a transaction at two samples running."""
         if self._polled and time.monotonic() >= self._sampled + self._pace.grace:
             found = dict(conn.execute(_IN_TRANSACTION).fetchall())
             self._lingering = frozenset(found[pid] for pid in found.keys() & self._in_transaction)
@@ -164,16 +173,16 @@ class Watcher:
 
     def _follow_catalog(self) -> None:
         source = self._source
-        if source is None:
+        if source is None:  # The other thread has yet to connect.
             self._stop.wait(0.02)
             return
         with connect(self._catalog_dsn or self._dsn, "catalog") as conn:
-            catalog = Catalog.attach(conn, source[1])
+            catalog = Catalog.attach(conn, source.identity)
             [(standby,)] = conn.execute("SELECT pg_catalog.pg_is_in_recovery()")
             if not standby:
                 conn.execute(f"LISTEN {CHANNEL}")
             while not self._stop.is_set() and self._source == source:
-                self._load(catalog, source[0])
+                self._load(catalog, source)
                 self._report("catalog", None)
                 # Reading again after a while covers a standby, a restore and a pooler, where no notice arrives.
                 due = time.monotonic() + 2 * self._pace.poll
@@ -181,13 +190,13 @@ class Watcher:
                     if list(conn.notifies(timeout=min(0.1, self._pace.poll), stop_after=1)):
                         break
 
-    def _load(self, catalog: Catalog, database: str) -> None:
+    def _load(self, catalog: Catalog, source: _Database) -> None:
         wanted = {}
         for entry in catalog.entries():
             version, held = entry.serving, (self._wanted or {}).get(entry.name)
             if version is None:
                 continue
-            watched = held if held and held.version == version else self._watch(catalog, database, version, held)
+            watched = held if held and held.version == version else self._watch(source, version, held)
             # An older version stands in for one that cannot be loaded; one that was rolled back does not.
             if watched is None and held and any(v.id == held.version.id for v in entry.versions):
                 watched = held if held.version.number <= version.number else None
@@ -197,18 +206,18 @@ class Watcher:
             self._wanted = wanted
             self._wake.set()
 
-    def _fetch(self, version: Version) -> "Model":
+    def _fetch(self, source: _Database, version: Version) -> "Model":
         """On a connection of its own, since libpq never shrinks the buffer that a model has passed through."""
         with connect(self._catalog_dsn or self._dsn, "catalog") as conn:
-            return Catalog.attach(conn, self._source and self._source[1]).load_version(version, self._device)
+            return Catalog.attach(conn, source.identity).load_version(version, self._device)
 
-    def _watch(self, catalog: Catalog, database: str, version: Version, held: _Watched | None) -> _Watched | None:
+    def _watch(self, source: _Database, version: Version, held: _Watched | None) -> _Watched | None:
         if time.monotonic() < self._unloadable.get(version.id, 0):
             return None
         try:
             fingerprint = Fingerprint.load(version.fingerprint)
             served = held.served if held and held.version.id == version.id else None
-            model = served.model if served else self._fetch(version)
+            model = served.model if served else self._fetch(source, version)
         except psycopg.OperationalError:
             raise
         except Exception as error:
@@ -220,7 +229,7 @@ class Watcher:
         monitor = Monitor(self._dsn, model.template, model.trained_at, fingerprint, self._pace, self.poke)
         if served is None:
             # A dump may have been restored under another name.
-            model = replace(model, source=replace(model.source, database=database))
+            model = replace(model, source=replace(model.source, database=source.name))
             served = Served(model, version.number, monitor.verdict)
             log.info("loaded version %d of template %s", version.number, model.template.name)
         return _Watched(served, version, monitor)

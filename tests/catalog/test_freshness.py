@@ -1,13 +1,14 @@
 """Verdicts, as a table changes under a watcher."""
 
 import time
+from unittest import mock
 
 import psycopg
 import pytest
 
 from nc_accel.catalog import fingerprint
 from nc_accel.catalog.freshness import CHANGES_SQL, SIGNATURE_SQL
-from nc_accel.catalog.monitor import Pace
+from nc_accel.catalog.monitor import Monitor, Pace
 from nc_accel.train import job
 from tests.catalog.support import (
     COLUMNS,
@@ -90,7 +91,8 @@ def test_a_write_makes_it_stale_and_ends_the_scans(sales, db, dsn, scans, change
         write(db, change)
         assert "public.sales has changed since it was trained; run nc-accel refresh sales" in refusal(watcher)
         write(db, row(602))
-        time.sleep(0.15)
+        with mock.patch.object(Monitor, "poll", autospec=True, side_effect=Monitor.poll) as polled:
+            eventually(lambda: polled.call_count >= 4)
         assert scans == ["sales"]
         train(dsn)
         eventually(lambda: watcher.served[0].version == 2 and serves(watcher))
