@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +23,12 @@ MAX_MEASURES = 8
 
 _SAMPLED_ROWS = 30_000
 _CATEGORIES = 2_000
-_FEW_INTEGERS = 64
-_FEW_FRACTIONS = 20
+"""A column with more different values makes no dimension by value."""
+_FEW_INTEGERS, _FEW_FRACTIONS = 64, 20
+"""Up to this many different numbers, each gets a bin."""
 _TARGET_BINS = 50
 _TIME_BINS = 70_000
+"""Eight years of hours."""
 _GRAIN_SECONDS: dict[Grain, float] = {"hour": 3600, "day": 86400, "month": 30.4 * 86400, "year": 365 * 86400}
 
 _IDENTIFIERS = {"id", "key", "uuid", "guid", "zip", "zipcode", "postcode", "code", "sku", "phone", "number", "no"}
@@ -46,7 +50,7 @@ class Sample:
     values: Sequence[Any]
     table_rows: int
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         return len(set(self.values))
 
@@ -146,8 +150,7 @@ def round_steps(most: float, count: int, leading: Sequence[float] = (5, 2.5, 2, 
         for exponent in range(math.floor(math.log10(most)), -320, -1):
             yield from (plain_number(Decimal(repr(digits)).scaleb(exponent)) for digits in leading)
 
-    steps = (step for step in descending() if step <= most)
-    return [step for step, _ in zip(steps, range(count), strict=False)]
+    return list(islice((step for step in descending() if step <= most), count))
 
 
 def plain_number(number: Decimal) -> int | float:

@@ -152,7 +152,7 @@ def _is_measured(use: exp.Column) -> bool:
 
 
 def _expression_around(use: exp.Column, column: Column) -> list[exp.Expr]:
-    """The largest expression of this column alone, up to a comparison. None where any bins would do."""
+    """The largest expression of this column alone, up to a comparison. Empty where any bins would do."""
     node: exp.Expr = use
     while not isinstance(node, exp.Predicate) and (parent := node.parent) is not None:
         if isinstance(parent, _WALLS) or parent.find(exp.AggFunc, exp.Query):
@@ -169,12 +169,15 @@ def _candidates(sample: Sample, expressions: Sequence[exp.Expr]) -> Iterator[Dim
     """Bins for the column, the most natural first and the finest last."""
     default, kind = default_spec(sample), sample.column.kind
     if default.grain:
-        grains = _GRAINS[_GRAINS.index(default.grain) : 3 if kind is Kind.DATE else None]
+        finest: Grain = "day" if kind is Kind.DATE else "minute"
+        grains = _GRAINS[_GRAINS.index(default.grain) : _GRAINS.index(finest) + 1]
         yield from (DimensionSpec(grain=grain) for grain in grains)
     elif default.step:
         divisors = [division.expression.unnest() for each in expressions for division in each.find_all(exp.Div)]
-        widths = sorted(plain_number(Decimal(each.name)) for each in divisors if each.is_number and each.name)
-        steps = [default.step, *filter(None, widths), *round_steps(min([default.step, *filter(None, widths)]), 14)]
+        numbers = sorted(plain_number(Decimal(each.name)) for each in divisors if each.is_number and each.name)
+        # `floor(x / 15)` suggests a step of 15. Then come ever finer round steps, over about three decades.
+        steps = [default.step, *filter(None, numbers)]
+        steps += round_steps(min(steps), 14)
         if not expressions:
             yield default
         for step in dict.fromkeys(steps):

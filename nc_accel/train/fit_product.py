@@ -49,10 +49,12 @@ def choose_rank(cube: Cube, sample: Sample, seconds: float) -> int:
     """As many components as the cells can use and the time can train, while the network stays small and quick."""
     positions = sum(sample.sizes)
     by_cells = max(2.3 * len(sample) ** 0.5, min(len(sample) / 2, 1024))
+    # A step of tuning costs about rank * (positions + 60 * axes).
     by_time = max(45_000 * seconds / (positions + 60 * len(sample.sizes)), 32)
     grid = max(
         min(math.prod(len(axis.keys) for axis in x.axes), x.size * len(x.axes[-1].keys)) for x in cube.dimensions
     )
+    # The factors hold rank * positions numbers, and a time dimension's mask is applied to rank * grid.
     rank = min(by_cells, by_time, 2**23 / positions, 2**27 / grid, MAX_RANK)
     return max(int(rank) // 16 * 16, 16)
 

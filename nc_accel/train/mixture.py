@@ -36,9 +36,8 @@ def fit_mixture(sample: Sample, rank: int, sharpness: list[float], budget: Budge
         return torch.from_numpy(np.stack([codes[cells] for codes in sample.codes], 1) + starts).to(device)
 
     marginals = [np.bincount(c, sample.values[ROWS], n) for c, n in zip(sample.codes, sample.sizes, strict=True)]
-    prior = torch.tensor(np.concatenate(marginals) / cumulative[-1] + 1e-12, dtype=torch.float32, device=device)[
-        :, None
-    ]
+    shares = np.concatenate(marginals) / cumulative[-1] + 1e-12
+    prior = torch.tensor(shares, dtype=torch.float32, device=device)[:, None]
     sharp = torch.tensor(np.repeat(sharpness, sample.sizes), dtype=torch.float32, device=device)[:, None]
     # [positions, rank] The share of all rows at each position and in each component.
     mass = torch.zeros(len(prior), rank, device=device).scatter_(0, draw(rank).T, 1.0)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -21,11 +22,12 @@ from nc_accel.engines.model import Model
 from nc_accel.engines.request import ROWS, Grouping, Request
 from nc_accel.template.bins import Dimension
 from nc_accel.template.source import Kind, quote_name
+from nc_accel.template.spec import Grain
 
 _MOST_GROUPS = (400, 2000)
 """For one key, and for two."""
 _SPECIAL = {None, "NaN", "Infinity", "-Infinity", "infinity", "-infinity"}
-_UNITS = ("minute", "hour", "day", "week", "month", "quarter", "year")
+_GRAINS: tuple[str, ...] = get_args(Grain)
 _PARTS = {"hour": range(24), "dow": range(7), "month": range(1, 13)}
 
 
@@ -195,7 +197,7 @@ def _time_line(dimension: Dimension, bins: list[int]) -> Iterator[_Control]:
         with contextlib.suppress(ValueError, OverflowError, ZoneInfoNotFoundError):
             moment = datetime.fromisoformat(str(dimension.low[number]))
             moments.append(moment.astimezone(ZoneInfo(dimension.time_zone)) if dimension.time_zone else moment)
-    units = ("week",) if grain == "week" else _UNITS[_UNITS.index(grain) :]
+    units = ("week",) if grain == "week" else _GRAINS[_GRAINS.index(grain) :]
     line = _Control([] if moments else [lambda _: f"{name} IS NOT NULL"])
     for unit in units:
         starts = [f"'{start}'" for start in dict.fromkeys(_truncate(moment, unit) for moment in moments)]

@@ -19,7 +19,9 @@ SPREAD = (Op.SQUARES, Op.MIN, Op.MAX)
 """The stats that few queries need, and that take most of a cell's bytes."""
 
 _QUERIES = 2000
+"""How many are guessed, and the most that are taken from a workload."""
 _MOST_SHAPES = 600
+"""The most whose sizes are estimated, among pairs and among larger cuboids."""
 # How often each field of a time dimension is asked for, and the share of rows that a filter on it passes.
 _TIME_USES = {"day": (4, 0.15), "month": (3, 0.25), "hour": (3, 0.3), "dow": (2, 0.35), "week": (0.5, 0.2)}
 # The time charged for a query that no rollup answers, and that which any query takes outside its scan.
@@ -38,7 +40,7 @@ class Query(NamedTuple):
     """What a request needs of a cuboid."""
 
     levels: Mapping[int, int]
-    """By dimension, the set of levels that would do."""
+    """By dimension, the set of levels that would do: a bit for each, and -1 for all."""
     shares: Mapping[int, float]
     """By filtered dimension, the share of cells that pass."""
     spread: bool

@@ -16,16 +16,20 @@ from nc_accel.train.rollup_encoding import SMALL, encode
 from nc_accel.train.rollup_lattice import Lattice, make_level
 from nc_accel.train.rollup_stream import merged, roll_up
 
-# The share of the room that pairs may take before larger cuboids are considered.
 _PAIRS_SHARE = 1 / 16
-# Sizes are estimates until a cuboid is built, so what is left over is offered again.
+"""The share of the room that pairs may take before larger cuboids are considered."""
 _ROUNDS = 3
+"""Sizes are estimates until a cuboid is built, so what is left over is offered again."""
 _LEAST_BYTES_A_CELL = 3
+"""With less room than this, the cuboid of all dimensions is not even tried."""
 _LARGEST_STEP = 2**21
-# Passes over a large cube take most of the time.
+"""The cells of a step: a table made in one pass over the cube, from which several cuboids are rolled up."""
 _LEAST_PASSES, _MOST_CELLS_READ = 5, 200_000_000
+"""Passes over a large cube take most of the time, so they are limited."""
 _PIECE = 2**21
+"""The cells read at a time."""
 _KEPT_CELLS = 2**23
+"""In all the tables that are kept to roll others up from."""
 
 
 def build_rollups(cube: Cube, max_bytes: int, workload: Sequence[Request] = ()) -> Rollups:
@@ -58,6 +62,7 @@ class _Builder:
 
     def add(self, plans: Sequence[Plan], *, shed: bool = False) -> None:
         """Builds the plans, and keeps them in their order while they fit. `shed` drops the spread to make one fit."""
+        # A plan that is not built below counts as too large, and is not offered again.
         self.chooser.sizes |= dict.fromkeys(plans, self.room + 1)
         cuboids = {}
         for step, batch in self._batches(plans):

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from nc_accel.engines.request import ROWS, Grouping, Request, Stat
 from nc_accel.template.bins import Axis, Dimension
-from nc_accel.template.source import Kind
 
 Selection = NDArray[np.bool_]
 
@@ -102,7 +101,7 @@ def axis_scales(dimension: Dimension, axis: Axis, rows: NDArray[Any]) -> list[Sc
 def _calendar(dimension: Dimension, axis: Axis) -> list[NDArray[np.int64]]:
     """[scales][positions] The coarser grains and parts of an axis of the time line."""
     numbers = np.array([key or 0 for key in axis.keys], np.int64)
-    if dimension.spec.by_value and dimension.column.kind in (Kind.DATE, Kind.TIMESTAMP, Kind.TIMESTAMPTZ):
+    if dimension.spec.by_value and dimension.column.kind.is_time:
         # NULL, infinity and years beyond four digits may fall anywhere.
         dates = [text[:10] if text and text[4:5] == "-" and text[-2:] != "BC" else "1970" for text in dimension.low]
         numbers[axis.codes] = np.array(dates, "datetime64[D]").astype(np.int64)
@@ -114,6 +113,7 @@ def _calendar(dimension: Dimension, axis: Axis) -> list[NDArray[np.int64]]:
     days, month = numbers - months.astype("datetime64[D]").astype(np.int64), months.astype(np.int64)
     # 1970 began on a Thursday.
     common = [month, (numbers + 4) % 7]
+    # Months and weekdays are listed twice, to be drawn twice as often.
     scales = [*common, *common, (numbers + 3) // 7, month // 3, month // 12, month % 12, days]
     return [scale for scale in scales if np.ptp(scale)]
 
