@@ -6,8 +6,8 @@ from nc_accel.engines.lvi.lasso import lasso, rectangles
 from nc_accel.engines.request import ROWS, Grouping, Op, Request, Stat, Unanswerable
 from nc_accel.engines.storage import dump_model, load_model
 from nc_accel.errors import NcAccelError
-from nc_accel.train.lvi.fit import fit_lvi
-from nc_accel.train.lvi.views import default_views, lay_out, summed_area, table_of
+from nc_accel.train.lvi.fit import fit_lvi, fit_set
+from nc_accel.train.lvi.views import default_views, lay_out, table_of
 from nc_accel.train.profile import profile_of
 from nc_accel.train.states import StateSampler
 from nc_accel.train.truth import label
@@ -53,23 +53,29 @@ def test_every_entry_is_within_its_deviation_however_little_was_learned(rides, s
     network, cube, layout = train(rides, steps(3), **options)
     for device in (network, network.to("cpu")):
         for stat, own in device.views[0].sets.items():
-            table = table_of(layout, cube, stat)
-            truth = (summed_area(table) if layout.summed else table).reshape(-1, table.shape[-1])
+            truth = layout.entries_of(table_of(layout, cube, stat))
             assert (np.abs(own.look_up(np.arange(len(truth))) - truth) <= own.errors).all()
             assert own.errors.max() <= (layout.spec.deviation_of(stat.measure) + 2e-9) * np.abs(truth).max()
 
 
-@pytest.mark.parametrize("head", ["regression", "classifier"])
-def test_training_leaves_little_to_correct(rides, steps, head):
-    options = {"head": head, "deviation": 0.02, "hidden": [16], "measures": []}
+@pytest.mark.parametrize(("head", "deviation"), [("regression", 0.004), ("classifier", 0.02)])
+def test_training_leaves_little_to_correct(rides, steps, head, deviation):
+    options = {"head": head, "deviation": deviation, "hidden": [16], "measures": []}
     before, after = (train(rides, steps(count), **options)[0].views[0].sets[ROWS] for count in (1, 500))
-    assert len(after.tensors["misses"]) < 20 < 100 < len(before.tensors["misses"])
+    assert 5 * (len(after.tensors["misses"]) + 1) < len(before.tensors["misses"])
+
+
+def test_a_table_of_independent_axes_needs_no_training(rides, steps):
+    *_, layout = train(rides, steps(1), measures=[], hidden=[16])
+    rng = np.random.default_rng(0)
+    table = np.einsum("ik,jk->ijk", *(rng.integers(1, 50, (size, 3)) for size in layout.shape)).astype(float)
+    assert len(fit_set(layout, ROWS, table, steps(0), 0, "cpu").tensors["misses"]) == 0
 
 
 def test_regularisation_shrinks_the_weights(rides, steps):
     sizes = []
     for options in ({}, {"l1": 0.01}, {"l2": 0.01}):
-        network, *_ = train(rides, steps(100), measures=[], **options)
+        network, *_ = train(rides, steps(100), measures=[], hidden=[16], **options)
         sizes.append(np.abs(network.views[0].sets[ROWS].tensors["input.0"]).sum(dtype=float))
     assert max(sizes[1:]) < sizes[0] / 2
 

@@ -9,11 +9,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from nc_accel.engines.network import Tensors
 from nc_accel.template.options import ViewSpec
 
 _ROOM = 0.4
 """The parameters that a default network may have, as a share of the entries that it stands for."""
 _MOST_UNITS = 192
+_FEWEST_KNOTS, _MOST_KNOTS = 8, 32
+"""The units of a default network that starts from its table's margins."""
+_LOGARITHM_UNIT = 4
+"""Keeps the first layer's weights about as large as the second's, so that one learning rate suits both."""
 
 
 @dataclass(frozen=True)
@@ -35,15 +40,24 @@ class Stack:
     def parameters(self) -> list[Tensor]:
         return [*self.inputs, *(tensor for layer in self.layers for tensor in layer)]
 
+    def export(self) -> Tensors:
+        named = {f"input.{i}": rows for i, rows in enumerate(self.inputs)}
+        for i, (weights, biases) in enumerate(self.layers):
+            named |= {f"weights.{i}": weights, f"biases.{i}": biases}
+        return {name: tensor.detach().half().nan_to_num().cpu().numpy() for name, tensor in named.items()}
+
 
 def choose_shape(spec: ViewSpec, table: NDArray[np.float64], summed: bool, outputs: int) -> Shape:
     """What the view sets; and else what is smaller than the table, and no larger than its cells need."""
-    *sizes, features = table.shape
+    sizes, cells = table.shape[:-1], _most_cells(table)
     room, bins = _ROOM * math.prod(sizes), sum(sizes)
-    cells = max(int(np.count_nonzero(table.reshape(-1, features), axis=0).max()), 1)
     units = min(max(int(room / (bins + 1)), 2), cells, _MOST_UNITS)
+    if summed and units < cells:
+        units = min(units, _MOST_KNOTS)
     if spec.input is None:
-        one_hot = spec.embedding is None and (len(sizes) == 1 or max(sizes) <= 32 or (summed and units == cells))
+        # Embeddings learn more slowly, so they are for axes too long for a one-hot layer of any use.
+        is_wide_enough = summed and units >= min(cells, _FEWEST_KNOTS)
+        one_hot = spec.embedding is None and (len(sizes) == 1 or max(sizes) <= 32 or is_wide_enough)
     else:
         one_hot = spec.input == "one-hot"
     if one_hot:
@@ -67,7 +81,8 @@ def start(shape: Shape, table: NDArray[np.float64], summed: bool, targets: Tenso
     if len(sizes) == 1 and widths == [1]:
         rows = [targets[:, :, None].clone()]
     elif later:
-        rows, heights = _seed(table, summed, first)
+        is_dense = summed and shape.embedding is None and first < _most_cells(table)
+        rows, heights = _seed_margins(table, first) if is_dense else _seed_cells(table, summed, first)
         if later == [1]:
             layers[0][0][:, :, 0] = heights
     if shape.embedding is None:
@@ -85,7 +100,32 @@ def start(shape: Shape, table: NDArray[np.float64], summed: bool, targets: Tenso
     return Stack(inputs, [(torch.cat(blocks, 1), torch.stack([own.mean(1) for own in rows]).sum(0)), *layers])
 
 
-def _seed(table: NDArray[np.float64], summed: bool, units: int) -> tuple[list[Tensor], Tensor]:
+def _most_cells(table: NDArray[np.float64]) -> int:
+    """Of any one feature."""
+    return max(int(np.count_nonzero(table.reshape(-1, table.shape[-1]), axis=0).max()), 1)
+
+
+def _seed_margins(table: NDArray[np.float64], units: int) -> tuple[list[Tensor], Tensor]:
+    """Starts each feature as the summed-area table that it would have if its axes were independent.
+
+    That is its total times a share for each axis. The first layer adds the shares' logarithms, and the units bend at
+    knots along the exponential. Gives [axes][features, bins, units] and the units' heights.
+    """
+    axes = range(table.ndim - 1)
+    # Even steps of the square root give every straight piece about the same error.
+    shares = np.linspace(0, 1, units + 2)[1:] ** 2
+    knots = np.log(shares) / _LOGARITHM_UNIT
+    slopes = np.diff([0, *shares[1:]]) / np.diff(knots)
+    rows, magnitudes = [], np.abs(table)
+    for axis in axes:
+        below = magnitudes.sum(tuple(other for other in axes if other != axis)).cumsum(0).T  # [features, bins]
+        passing = (below / below[:, -1:].clip(min=1e-30)).clip(min=shares[0] / math.e)
+        terms = np.log(passing)[:, :, None] / _LOGARITHM_UNIT - knots[:-1] / len(axes)
+        rows.append(torch.from_numpy(terms.astype(np.float32, order="C")))
+    return rows, torch.from_numpy(np.outer(table.sum(tuple(axes)), np.diff(slopes, prepend=0))).float()
+
+
+def _seed_cells(table: NDArray[np.float64], summed: bool, units: int) -> tuple[list[Tensor], Tensor]:
     """Puts each hidden unit on one of its feature's heaviest cells, where it is 1 just for the entries that hold it.
 
     Gives [axes][features, bins, units] and the units' heights. With a unit for every cell, that is the table itself.

@@ -43,6 +43,12 @@ class Layout:
     def values(self) -> int:
         return math.prod(self.shape) * self.features.shape[1]
 
+    def entries_of(self, table: NDArray[np.float64]) -> NDArray[np.float64]:
+        """[entries, features] What the networks stand in for, from `table_of`: as a rule, its summed-area table."""
+        for axis in range(table.ndim - 1) if self.summed else ():
+            table = table.cumsum(axis)
+        return table.reshape(-1, table.shape[-1])
+
 
 def default_views(cube: Cube, workload: Sequence[Request]) -> dict[str, ViewSpec]:
     """The workload's commonest charts, and each dimension's histogram under up to three of the smallest others."""
@@ -100,12 +106,6 @@ def table_of(layout: Layout, cube: Cube, stat: Stat) -> NDArray[np.float64]:
         places = _keys(piece, layout.select) * len(held) + np.searchsorted(held, _keys(piece, layout.by))
         table += np.bincount(places, piece.values[stat].astype(np.float64), len(table))
     return table.reshape(*layout.shape, len(held)) * unit_of(cube, stat)
-
-
-def summed_area(table: NDArray[np.float64]) -> NDArray[np.float64]:
-    for axis in range(table.ndim - 1):
-        table = table.cumsum(axis)
-    return table
 
 
 def _keys(cube: Cube, dimensions: Sequence[int]) -> NDArray[np.int64]:
