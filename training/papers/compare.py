@@ -2,8 +2,7 @@
 
 import json
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,24 +11,14 @@ import psycopg
 
 from nc_accel.catalog.store import Catalog
 from nc_accel.engines.estimate import error_of
-from nc_accel.engines.network import Json, Network
-from nc_accel.engines.request import ROWS, Op, Request, Stat
+from nc_accel.engines.network import Json
 from nc_accel.proxy.server import ProxyConfig, running
-from nc_accel.template.options import NeuralCubesSpec
+from nc_accel.template.files import template_data
+from nc_accel.template.options import HEIGHT
 from nc_accel.template.spec import Template
 from nc_accel.train import job
-from nc_accel.train.assess import relative_absolute_error
-from nc_accel.train.cube import Cube
-from nc_accel.train.neuralcubes.branches import choose_branches
-from nc_accel.train.profile import profile_of
-from nc_accel.train.states import StateSampler
-from nc_accel.train.truth import label
-from training.papers.lab import Experiment, Lab, changed, clock, example, size_of
-
-TEST_STATES = 200
-TEST_SEED = 987_654_321
-LEAST_ROWS = 100
-"""Of a group whose average is judged."""
+from training.papers.exam import judge
+from training.papers.lab import Experiment, Lab, changed, clock, example
 
 FLIGHTS = example("flights_2001_paper")
 TAXI = Template(
@@ -58,42 +47,6 @@ _QUERY = """/*+ APPROX(max_error=1, engine=network) */ SELECT extract(hour FROM 
 WHERE extract(month FROM dep_time) BETWEEN 2 AND 4 AND distance >= 500 AND delay < 30 GROUP BY 1"""
 
 
-@dataclass(frozen=True)
-class Exam:
-    """Fresh states, as their views, with the true answers."""
-
-    requests: list[Request]
-    truth: Sequence[Mapping[Stat, Any]]
-    measure: str | None
-
-    @classmethod
-    def of(cls, cube: Cube) -> "Exam":
-        profile = profile_of(cube)
-        rows = [profile.tensors[f"rows.{d}"] for d in range(len(cube.dimensions))]
-        sampler = StateSampler(cube.dimensions, rows, TEST_SEED)
-        measure = cube.measures[0].column.name if cube.measures else None
-        stats = (ROWS, Stat(Op.MEAN, measure)) if measure else (ROWS,)
-        # The paper's dashboard has a view for each branch: a map for the pair, and a histogram for every other axis.
-        shown = {frozenset(d for d, _ in branch) for branch in choose_branches(NeuralCubesSpec(), cube.dimensions)}
-        views = (view for _ in range(TEST_STATES) for view in sampler.paper(stats))
-        requests = [view for view in views if frozenset(view.groupings) in shown]
-        return cls(requests, label(cube, requests), measure)
-
-    def mark(self, answers: Sequence[Mapping[Stat, Any]], weight: float = 1.0) -> Json:
-        """The RAE of the counts, over every bar and tile, and of the averages."""
-
-        def joined(side: Sequence[Mapping[Stat, Any]], stat: Stat) -> np.ndarray:
-            return np.concatenate([np.ravel(each[stat]) for each in side])
-
-        marks = {"count": relative_absolute_error(joined(answers, ROWS) * weight, joined(self.truth, ROWS))}
-        if self.measure:
-            count, total, mean = (Stat(op, self.measure) for op in (Op.COUNT, Op.SUM, Op.MEAN))
-            judged = joined(self.truth, count) >= LEAST_ROWS
-            means = joined(answers, total) / np.maximum(joined(answers, count), 1e-9)
-            marks["average"] = relative_absolute_error(means[judged], joined(self.truth, mean)[judged])
-        return marks
-
-
 def experiments() -> dict[str, Experiment]:
     found: dict[str, Experiment] = {"flights.neuralcubes": partial(flights, "neuralcubes", 570)}
     found["flights.product"] = partial(flights, "product", 150)
@@ -101,11 +54,12 @@ def experiments() -> dict[str, Experiment]:
     for name, template in small.items():
         found[f"{name}.neuralcubes"] = partial(run, changed(template, model="neuralcubes"), 30)
         found[f"{name}.product"] = partial(run, template, 15)
-    # One view of all dimensions answers every state. The other tables have more values than a view may hold.
-    for name in ("taxi", "brightkite", "splom10", "splom20"):
-        *select, x, y = small[name].dimensions
-        view = {"select": [x, y], "by": select} if name == "brightkite" else {"select": select, "by": [x, y]}
-        found[f"{name}.lvi"] = partial(run, changed(small[name], model="lvi", views={"all": view}), 15)
+    # With a range on every other axis, the tables of flights, and of SPLOM from 30 bins, are more than a view may hold.
+    found["flights.lvi"] = partial(run_lvi, dashboard(FLIGHTS, 3), 150)
+    found["taxi.lvi"] = partial(run_lvi, dashboard(TAXI, 4), 60)
+    found["brightkite.lvi"] = partial(run_lvi, dashboard(BRIGHTKITE, 3), 30)
+    for bins in SPLOM_BINS:
+        found[f"splom{bins}.lvi"] = partial(run_lvi, dashboard(splom(bins), 4 if bins < 30 else 3, hidden=[12]), 30)
     for share in SHARES:
         found[f"rows.{share}"] = partial(sweep, share, {}, 0)
     for width in WIDTHS:
@@ -129,6 +83,48 @@ def splom(bins: int) -> Template:
 def run(template: Template, seconds: float, lab: Lab, seed: int = 0) -> Json:
     network, took = lab.fit(template, seconds, seed)
     return took | judge(lab, template, network)
+
+
+def run_lvi(template: Template, seconds: float, lab: Lab) -> Json:
+    """With `ranges`, the most that a view selects on, if some view ignores a dimension."""
+    views = (template.views or {}).values()
+    is_whole = all(len(view.select) + len(view.by) == len(template.dimensions) for view in views)
+    return run(template, seconds, lab) | {"ranges": None if is_whole else max(len(view.select) for view in views)}
+
+
+def dashboard(template: Template, ranges: int, **options: Any) -> Template:
+    """The test's charts as an LVI's views, each under at most that many ranges.
+
+    A range on a part of a time would be many ranges of its bins, so each part is a column, as in the LVI paper.
+    """
+    table, dimensions = template.table, {}
+    for name, spec in template_data(template)["dimensions"].items():
+        if "parts" in spec:
+            table, dimensions = f"{table}_parts", dimensions | {part: {} for part in spec["parts"]}
+        else:
+            dimensions[name] = spec
+    charts: list[list[str]] = []
+    for name in dimensions:
+        if name.endswith("lat"):
+            charts[-1].append(name)
+        else:
+            charts.append([name])
+    views = {}
+    for i, by in enumerate(charts):
+        view = {"select": _brushed(charts[i + 1 :] + charts[:i], ranges), "by": by, "measures": template.measures}
+        views[", ".join(by)] = (
+            view | {"mark": "heatmap" if len(by) == 2 else "histogram", "deviation": HEIGHT} | options
+        )
+    return changed(template, table=table, dimensions=dimensions, model="lvi", views=views)
+
+
+def _brushed(charts: Sequence[list[str]], ranges: int) -> list[str]:
+    """The dimensions of the first charts that fit. A map is brushed whole or not at all."""
+    select: list[str] = []
+    for chart in charts:
+        if len(select) + len(chart) <= ranges:
+            select += chart
+    return select
 
 
 def sweep(share: float, options: Json, seed: int, lab: Lab) -> Json:
@@ -161,34 +157,3 @@ def through_proxy(lab: Lab) -> Json:
     sides = (np.array([side.get(hour, 0) for hour in shown | truth], float) for side in (shown, truth))
     notice = json.loads(notices[0]) if notices else {}
     return {"route": notice.get("route", "postgres"), "bound": notice.get("error_bound"), "error": error_of(*sides)}
-
-
-def judge(lab: Lab, template: Template, network: Network) -> Json:
-    cube = lab.cube(template)
-    exam, rows = Exam.of(cube), int(cube.values[ROWS].sum(dtype=np.int64))
-    with clock() as asked:
-        answers = [network.predict(request) for request in exam.requests]
-    # A sampled row takes a byte for each axis, and two for each measure.
-    row_bytes = sum(len(dimension.axes) for dimension in cube.dimensions) + 2 * len(cube.measures)
-    share = min(size_of(network) / row_bytes / rows, 1.0)
-    sample = uniform_sample(lab, template, share) if share < 1 else cube
-    return {
-        "rows": rows,
-        "bytes": size_of(network),
-        "states": network.dump()[0].get("states"),
-        "rae": exam.mark(answers),
-        "sample_share": share,
-        "sample_rae": exam.mark(label(sample, exam.requests), rows / int(sample.values[ROWS].sum(dtype=np.int64))),
-        "view_seconds": asked["cpu_seconds"] / len(answers),
-    }
-
-
-def uniform_sample(lab: Lab, template: Template, share: float) -> Cube:
-    """Its cells, in the bins of the whole table."""
-    whole = lab.cube(template)
-    part = lab.cube(changed(template, table=lab.sample(template.table, share)), like=whole.dimensions)
-    bins = []
-    for ours, theirs, column in zip(part.dimensions, whole.dimensions, part.bins, strict=True):
-        places = {key: place for place, key in enumerate(theirs.keys)}
-        bins.append(column if ours.spec.by_value else np.array([places[key] for key in ours.keys])[column])
-    return replace(part, dimensions=whole.dimensions, bins=tuple(bins))

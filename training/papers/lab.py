@@ -30,6 +30,15 @@ COLUMNS = {
     "gapminder": "country text, code text, region text, year int, income float8, life_expectancy float8,"
     " population bigint",
     "splom": "a0 float8, a1 float8, a2 float8, a3 float8, a4 float8",
+    "places": "code text, lon float8, lat float8",
+}
+_PARTS = "extract(month FROM {0})::int AS month, extract(dow FROM {0})::int AS dow, extract(hour FROM {0})::int AS hour"
+DERIVED = {
+    "flights_2001_parts": f"SELECT {_PARTS.format('dep_time')}, lon, lat, distance, delay FROM flights_2001",
+    "taxi_parts": f"SELECT {_PARTS.format('pickup_datetime')}, pickup_lon, pickup_lat FROM taxi",
+    "brightkite_us": "SELECT * FROM brightkite WHERE lon >= -130 AND lon < -55 AND lat >= 10 AND lat < 60",
+    "brightkite_europe": "SELECT * FROM brightkite WHERE lon >= -25 AND lon < 50 AND lat >= 34.5 AND lat < 72",
+    "gapminder_places": "SELECT DISTINCT country, lon, lat FROM gapminder JOIN places USING (code)",
 }
 
 
@@ -37,7 +46,6 @@ class Lab:
     def __init__(self, dsn: str, data: Path, time_scale: float) -> None:
         self.dsn, self._data, self.time_scale = dsn, data, time_scale
         self.conn = psycopg.connect(dsn, autocommit=True)
-        self._loaded: set[str] = set()
         self._cubes: dict[str, Cube] = {}
 
     def file(self, name: str) -> Path:
@@ -47,18 +55,16 @@ class Lab:
 
     def load(self, table: str) -> None:
         table = table.removeprefix("public.")
-        if table in self._loaded:
+        if self.conn.execute("SELECT WHERE to_regclass(%s) IS NOT NULL", [table]).rowcount:
             return
-        self.conn.execute(f"CREATE TABLE {table} ({COLUMNS[table]})".encode())
-        with self.conn.cursor().copy(f"COPY {table} FROM STDIN (FORMAT csv, HEADER)".encode()) as copy:
-            if table == "splom":
-                copy.write("\n".join(["header", *(",".join(map(str, row)) for row in splom(100_000).tolist())]))
-            else:
-                with lzma.open(self.file(f"{table}.csv.xz")) as rows:
-                    while block := rows.read(2**20):
-                        copy.write(block)
+        if table in DERIVED:
+            for source in COLUMNS.keys() & DERIVED[table].split():
+                self.load(source)
+            self.conn.execute(f"CREATE TABLE {table} AS {DERIVED[table]}".encode())
+        else:
+            self.conn.execute(f"CREATE TABLE {table} ({COLUMNS[table]})".encode())
+            self._fill(table)
         self.conn.execute(f"VACUUM ANALYZE {table}".encode())
-        self._loaded.add(table)
 
     def sample(self, table: str, share: float) -> str:
         """The name of a table with that share of the rows, each kept by chance."""
@@ -66,7 +72,6 @@ class Lab:
         name = f"{table.removeprefix('public.')}_{round(share * 1e6)}"
         rows = f"SELECT * FROM {table} TABLESAMPLE BERNOULLI ({100 * share}) REPEATABLE ({round(share * 1e6)})"
         self.conn.execute(f"CREATE TABLE IF NOT EXISTS {name} AS {rows}".encode())
-        self._loaded.add(name)
         return name
 
     def cube(self, template: Template, like: Sequence[Dimension] = ()) -> Cube:
@@ -87,6 +92,17 @@ class Lab:
 
     def budget(self, seconds: float) -> Budget:
         return Budget.of(seconds * self.time_scale)
+
+    def _fill(self, table: str) -> None:
+        if table in GENERATED:
+            with self.conn.cursor().copy(f"COPY {table} FROM STDIN".encode()) as copy:
+                for row in GENERATED[table]():
+                    copy.write_row(row)
+            return
+        statement = f"COPY {table} FROM STDIN (FORMAT csv, HEADER)".encode()
+        with lzma.open(self.file(f"{table}.csv.xz")) as rows, self.conn.cursor().copy(statement) as copy:
+            while block := rows.read(2**20):
+                copy.write(block)
 
 
 Experiment = Callable[[Lab], Json]
@@ -113,8 +129,23 @@ def clock() -> Iterator[Json]:
     took |= {"seconds": time.monotonic() - wall, "cpu_seconds": time.process_time() - cpu}
 
 
-def splom(rows: int) -> np.ndarray:
-    """[rows, 5] Three independent normal columns, one that is linear in the first, and one that is logarithmic."""
+def splom(rows: int = 100_000) -> list[Sequence[Any]]:
+    """Three independent normal columns, one that is linear in the first, and one that is logarithmic."""
     rng = np.random.default_rng(0)
     a, b, c = rng.normal(10, 10, rows), rng.normal(10, 10, rows), rng.normal(0, 5, rows)
-    return np.stack([a, b, c, a + rng.normal(0, 10, rows), np.log1p(np.abs(a)) + rng.uniform(0, 1, rows)], axis=1)
+    columns = [a, b, c, a + rng.normal(0, 10, rows), np.log1p(np.abs(a)) + rng.uniform(0, 1, rows)]
+    return np.stack(columns, axis=1).tolist()
+
+
+def places() -> list[Sequence[Any]]:
+    """Each country's ISO code, longitude and latitude."""
+    try:
+        from countryinfo import all_countries
+    except ImportError:
+        raise NcAccelError("the countries' coordinates need countryinfo; pip install '.[bench]'") from None
+    # A country that is listed under two names gets one place.
+    located = {country.iso(3).lower(): country.latlng() for country in all_countries() if country.latlng()}
+    return [(code, lon, lat) for code, (lat, lon) in located.items()]
+
+
+GENERATED: dict[str, Callable[[], list[Sequence[Any]]]] = {"splom": splom, "places": places}

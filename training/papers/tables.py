@@ -19,17 +19,21 @@ NEURALCUBES_PAPER = {
     ("authors", "count"): "4.25% (10,000 states), 703 KB",
 }
 LVI_PAPER = {
-    "weekdays": "100%, 46.3%",
-    "weekdays-classifier": "100%, 46.3%",
-    "hours": "100%, 46.3%",
-    "map": "100%, 18.5%",
-    "populations": "100%, 100%",
-    "lives": "100%, 100%",
-    "incomes": "100%, 100%",
-    "countries": "100%, 100%",
-    "years": "99.8%, 29.5%",
+    "weekdays": (1, "100%, 46.3%"),
+    "weekdays-classifier": (1, "100%, 46.3%"),
+    "hours": (2, "100%, 46.3%"),
+    "us": (3, "100%, 18.5%"),
+    "map": (4, "100%, 18.5%"),
+    "europe": (5, "100%, 18.5%"),
+    "populations": (6, "100%, 100%"),
+    "lives": (7, "100%, 100%"),
+    "incomes": (8, "100%, 100%"),
+    "countries": (9, "100%, 100%"),
+    "region": (10, "100%, 4.2%"),
+    "years": (11, "99.8%, 29.5%"),
+    "atlas": (12, "100%, 13%"),
 }
-"""The accuracy, and the parameters over the table's values."""
+"""The paper's number for the view; its accuracy, and its parameters over the table's values."""
 SWEEPS = {
     "rows": "share of the table",
     "width": "regressor's width",
@@ -52,8 +56,9 @@ def engines(results: Results) -> str:
             if found := results.get(f"{data}.{engine}"):
                 cost = _size(found["bytes"]), _time(found)
                 quoted = paper if engine == "neuralcubes" else ""
-                rows.append((f"{data}, {aggregate}", engine, *cost, *_errors(found, aggregate), quoted))
-    return _table(("data", "engine", "size", "training (CPU)", "RAE", "uniform sample", "the paper"), rows)
+                shown = f"{engine}, {found['ranges']} ranges" if found.get("ranges") else engine
+                rows.append((f"{data}, {aggregate}", shown, *cost, *_errors(found, aggregate), quoted))
+    return _table(("data", "engine", "size", "training", "RAE", "uniform sample", "the paper"), rows)
 
 
 def proxy(results: Results) -> str:
@@ -72,21 +77,21 @@ def sweeps(results: Results) -> str:
         if sweep in SWEEPS:
             sizes = f"{found['rows']:,}", f"{found['states']:,}", _size(found["bytes"])
             rows.append((SWEEPS[sweep], value, *sizes, _time(found), *_errors(found, "count")))
-    return _table(("varied", "value", "rows", "states", "size", "training (CPU)", "RAE", "uniform sample"), rows)
+    return _table(("varied", "value", "rows", "states", "size", "training", "RAE", "uniform sample"), rows)
 
 
 def views(results: Results) -> str:
     rows = []
-    for name, paper in LVI_PAPER.items():
+    for name, (number, paper) in LVI_PAPER.items():
         if found := results.get(f"lvi.{name}"):
             table = f"{' x '.join(map(str, found['shape']))}, {found['features']}"
-            accuracy = (_percent(found[key]) for key in ("accuracy_before", "accuracy_after", "within_bound"))
+            accuracy = (_percent(found[key]) for key in ("accuracy_before", "accuracy_after", "within_bound", "rae"))
             sizes = f"{found['parameters'] / found['values']:.0%}", f"{found['bytes'] / 4 / found['values']:.0%}"
             ratio = found["postgres_seconds"] / found["query_seconds"]
             query = f"{1000 * found['query_seconds']:.2f} ms ({ratio:.0f}x)"
-            rows.append((name, table, _time(found), *accuracy, *sizes, query, paper))
-    headers = ("view", "bins, features", "training (CPU)", "before", "after", "queries in bound", "parameters", "bytes")
-    return _table((*headers, "query (against Postgres)", "the paper: accuracy, parameters"), rows)
+            rows.append((f"{number} {name}", table, _time(found), *accuracy, *sizes, query, paper))
+    headers = ("view", "bins, features", "training", "before", "after", "queries in bound", "RAE", "parameters")
+    return _table((*headers, "bytes", "query (against Postgres)", "the paper: accuracy, parameters"), rows)
 
 
 def _errors(found: Json, aggregate: str) -> tuple[str, str]:
@@ -105,7 +110,9 @@ def _size(count: int) -> str:
 
 
 def _time(found: Json) -> str:
-    return f"{found['seconds']:.0f} s ({found['cpu_seconds']:.0f} s)"
+    """With the CPU time where that is much less, as on a busy machine."""
+    wall, cpu = found["seconds"], found["cpu_seconds"]
+    return f"{wall:.0f} s ({cpu:.0f} s of CPU)" if cpu < 0.9 * wall - 1 else f"{wall:.0f} s"
 
 
 def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
