@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 
 from nc_accel.engines.estimate import Dense, Estimate, count_behind
 from nc_accel.engines.network import Tensors
-from nc_accel.engines.request import ROWS, Op, Request, Stat
+from nc_accel.engines.request import ROWS, Op, Request, Stat, remembering
 from nc_accel.template.bins import Dimension, Measure
+
+_NO_FILTER = (0.0, 0.0, 0.0, 0.0)
 
 
 class Difficulty(NamedTuple):
@@ -33,7 +36,8 @@ class Profile:
         self.rows = float(tensors["rows.0"].sum())
         self.stats = [ROWS]
         """The stats that have an error of their own."""
-        self._shares = [(tensors[f"rows.{d}"] / self.rows).astype(np.float32) for d in range(len(dimensions))]
+        shares = [(tensors[f"rows.{d}"] / self.rows).astype(np.float32) for d in range(len(dimensions))]
+        self._filters = [remembering(partial(_describe_filter, each), len(each), 4000) for each in shares]
         self._owns, self._moments = {}, {}
         names = [dimension.name for dimension in dimensions]
         for m, measure in enumerate(measures):
@@ -57,23 +61,17 @@ class Profile:
 
     def describe(self, request: Request) -> list[float]:
         """The features that a request's stats share. Its masks are whole."""
-        features, filtered, grouped, involved = [], 0, 0, 0
-        for d, shares in enumerate(self._shares):
-            mask, grouping = request.masks.get(d), request.groupings.get(d)
-            # On arrays this small, counting bytes is quicker than any NumPy call.
-            flags = b"" if mask is None else mask.astype(bool).tobytes()
-            passing = len(shares) - flags.count(0)
-            if mask is None or passing == len(shares):
-                features += [0.0, 0.0, 0.0, 0.0]
-            else:
-                edges = 2 * flags.count(b"\0\1") + flags[0] - flags[-1]
-                share = float(mask.dot(shares))
-                features += [1.0, math.log(share + 1e-6), math.log((passing + 1) / len(shares)), math.log1p(edges)]
-                filtered += 1
-            groups = 1 if grouping is None else grouping.size
-            features += [float(groups > 1), math.log(groups)]
+        features: list[float] = []
+        packed, groupings = request.packed, request.groupings
+        filtered = grouped = involved = 0
+        for d, describe in enumerate(self._filters):
+            own = describe(packed[d]) if d in packed else _NO_FILTER
+            groups = groupings[d].size if d in groupings else 1
+            features += own
+            features += (1.0, math.log(groups)) if groups > 1 else (0.0, 0.0)
+            filtered += own is not _NO_FILTER
             grouped += groups > 1
-            involved += groups > 1 or passing < len(shares)
+            involved += groups > 1 or own is not _NO_FILTER
         return [*features, filtered, grouped, involved, min(involved, 2), min(involved, 3)]
 
     def assess(self, request: Request, described: list[float], estimate: Estimate, stat: Stat) -> Difficulty:
@@ -126,6 +124,16 @@ class Profile:
             float(stat.op is Op.SUM),
         ]
         return Difficulty(features + self._codes[stat] + described, noise)
+
+
+def _describe_filter(shares: NDArray[np.float32], mask: NDArray[np.float32]) -> tuple[float, ...]:
+    # On arrays this small, counting bytes is quicker than any NumPy call.
+    flags = mask.astype(bool).tobytes()
+    passing = flags.count(1)
+    if passing == len(flags):
+        return _NO_FILTER
+    edges = 2 * flags.count(b"\0\1") + flags[0] - flags[-1]
+    return 1.0, math.log(float(mask.dot(shares)) + 1e-6), math.log((passing + 1) / len(flags)), math.log1p(edges)
 
 
 def _order_statistics(values: Dense) -> tuple[float, float, float]:

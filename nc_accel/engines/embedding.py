@@ -1,14 +1,13 @@
 """One dimension of the product network: from a mask over its bins to vectors over the components."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nc_accel.engines.request import Grouping, Unanswerable
+from nc_accel.engines.request import Grouping, Unanswerable, remembering
 from nc_accel.template.bins import Dimension
 
 Array = Any
@@ -18,9 +17,6 @@ Mask = NDArray[np.float32]
 
 MAX_ELEMENTS = 2**25
 """The largest array that one request may make."""
-
-_CACHED_ELEMENTS = 2**18
-"""A dashboard sends each filter with every chart, so its latest vectors are kept."""
 
 
 class Slices(NamedTuple):
@@ -39,14 +35,10 @@ class TableEmbedding:
         self._put = put
         self._table = put(factors[0][dimension.axes[0].codes] * shares[:, None])  # [bins, rank]
         self.total = self._table.sum(0)
-        self._filtered = lru_cache(_CACHED_ELEMENTS // sum(self._table.shape))(self._filter)
+        self.filter = remembering(self._filter, dimension.size, 4 * len(self.total))
 
-    def filter(self, mask: Mask) -> Array:
+    def _filter(self, mask: Mask) -> Array:
         """[rank] The sum over the bins that pass."""
-        return self._filtered(np.asarray(mask, np.float32).tobytes())
-
-    def _filter(self, data: bytes) -> Array:
-        mask = np.frombuffer(data, np.float32).copy()
         span = _span(mask)
         return self._put(mask[span]) @ self._table[span]
 
@@ -92,8 +84,9 @@ class GridEmbedding:
         self._layouts: WeakKeyDictionary[Grouping, _Layout] = WeakKeyDictionary()
         self._whole = self._lay_out(np.zeros(dimension.size, np.int32))
         self.total = self._slices(None, self._whole).vectors.sum(0)
+        self.filter = remembering(self._filter, dimension.size, 4 * len(self.total))
 
-    def filter(self, mask: Mask) -> Array:
+    def _filter(self, mask: Mask) -> Array:
         """[rank] The sum over the bins that pass."""
         return self._slices(mask, self._whole).vectors.sum(0)
 

@@ -95,15 +95,15 @@ class ProductNetwork:
         return cls(tensors, dimensions, measures)
 
     def _evaluate(self, term: _Term, request: Request, embedded: dict[Embedding, Any]) -> NDArray[np.float64]:
-        pooled, grouped, shape = self._weights, [], []
+        pooled, grouped, shape, packed = self._weights, [], [], request.packed
         for d, embedding in enumerate(term.embeddings):
-            mask, grouping = request.masks.get(d), request.groupings.get(d)
+            grouping = request.groupings.get(d)
             part = embedded.get(embedding)
             if part is None:
                 if grouping is not None:
-                    part = embedding.group(mask, grouping)
+                    part = embedding.group(request.masks.get(d), grouping)
                 else:
-                    part = embedding.total if mask is None else embedding.filter(mask)
+                    part = embedding.filter(packed[d]) if d in packed else embedding.total
                 embedded[embedding] = part
             if grouping is None:
                 pooled = pooled * part

@@ -1,12 +1,17 @@
 """What an engine is asked, and what it answers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+T = TypeVar("T")
+
+_REMEMBERED_BYTES = 2**20
 
 
 class Op(StrEnum):
@@ -50,6 +55,20 @@ class Request:
     groupings: Mapping[int, Grouping]
     stats: tuple[Stat, ...]
     """What the query shows. A bound covers these together."""
+
+    @cached_property
+    def packed(self) -> Mapping[int, bytes]:
+        """The masks as bytes, for the functions that `remembering` makes."""
+        return {d: np.asarray(mask, np.float32).tobytes() for d, mask in self.masks.items()}
+
+
+def remembering(derive: Callable[[NDArray[np.float32]], T], bins: int, nbytes: int) -> Callable[[bytes], T]:
+    """A function of a mask, given packed, that keeps its latest results, which take about `nbytes` each.
+
+    A dashboard sends each of its filters with every chart.
+    """
+    size = _REMEMBERED_BYTES // (4 * bins + nbytes + 200)
+    return lru_cache(size)(lambda packed: derive(np.frombuffer(packed, np.float32)))
 
 
 @dataclass(frozen=True, eq=False)

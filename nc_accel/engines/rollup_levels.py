@@ -34,11 +34,7 @@ class Level:
 
     def touched(self, passes: Array) -> Array:
         """[members] Whether any of its bins passes."""
-        if self.is_bins:
-            return passes
-        found = np.zeros(self.size, dtype=np.bool_)
-        found[self.ids[passes]] = True
-        return found
+        return passes if self.is_bins else np.bincount(self.ids, passes).astype(np.bool_)
 
 
 class Ladder:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import compress
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nc_accel.engines.exact import Array
-from nc_accel.engines.request import Grouping, Request
+from nc_accel.engines.exact import Array, narrow
+from nc_accel.engines.request import Grouping, Request, remembering
 from nc_accel.engines.rollup_cuboid import Cuboid
 from nc_accel.engines.rollup_levels import Ladder, Level
 
@@ -18,7 +20,7 @@ _LARGEST_DENSE = 2**26
 _BUDGET, _OVERHEAD = 20_000, 3000
 # A pair whose members make no more combinations than this is tested as a matrix, however many cells it has.
 _LARGEST_MATRIX = 2**20
-_FEW_GROUPS = 48
+_FEW = 48
 
 
 class _Test(NamedTuple):
@@ -42,84 +44,115 @@ class _Test(NamedTuple):
         return _OVERHEAD + self.cuboid.cells
 
 
-class _Groups(NamedTuple):
+class _Members(NamedTuple):
+    """A cuboid's cells, sorted into a level's members or into groups of those."""
+
     ids: Array
-    """[cells] The group of each of a cuboid's cells."""
+    """[cells]"""
     sets: list[int]
-    """[groups] Each one's cells, if there are few groups."""
+    """Each one's cells, if there are few."""
+
+
+class _Scan(NamedTuple):
+    """A test that looks at cells, made ready for certain groupings."""
+
+    cuboid: Cuboid
+    filtered: tuple[Level, ...]
+    groups: list[_Members]
+    axes: list[int]
+    """The places of its grouped dimensions among the request's."""
+
+
+class _Plan(NamedTuple):
+    matrices: list[list[_Test]]
+    """[grouped dimensions]"""
+    scans: list[_Scan]
+
+
+class _Filter:
+    """One dimension's mask, and what the tests have made of it."""
+
+    def __init__(self, mask: NDArray[np.float32]) -> None:
+        self.passes = mask.astype(np.bool_)
+        self.cells: dict[Cuboid, int] = {}
+        """The cells that pass."""
+        self.partners: dict[Cuboid, Array] = {}
+        """[bins] For a pair: whether each bin of its other dimension occurs with one that passes."""
 
 
 class Veto:
     """A set of a cuboid's cells is an integer with a bit for each: at this size, its `&` beats any NumPy call."""
 
-    def __init__(self, by_size: Sequence[Cuboid], ladders: Sequence[Ladder]) -> None:
+    def __init__(self, by_size: Sequence[Cuboid], ladders: Sequence[Ladder], bins: Sequence[int]) -> None:
         self._cuboids = [cuboid for cuboid in by_size if cuboid.density < 1]
         self._ladders = ladders
-        self._tests = lru_cache(4096)(self._choose_tests)
-        self._members = lru_cache(64)(_members)
-        self._passing = lru_cache(1024)(self._find_passing)
-        self._groups = lru_cache(64)(self._find_groups)
-        self._matrix = lru_cache(64)(_matrix)
+        self._filters = [remembering(_Filter, size, size + _BUDGET // 8) for size in bins]
+        self._plans = lru_cache(64)(self._plan)
+        self._tests = lru_cache(1024)(self._choose_tests)
+        self._members = lru_cache(32)(_members)
+        self._matrix = lru_cache(32)(_matrix)
 
     def possible(self, request: Request) -> NDArray[np.bool_] | None:
-        groupings = request.groupings
-        grouped = sorted(groupings)
-        sizes = [groupings[dimension].size for dimension in grouped]
-        if math.prod(sizes) > _LARGEST_DENSE:
+        grouped = tuple(sorted(request.groupings.items()))
+        if math.prod([grouping.size for _, grouping in grouped]) > _LARGEST_DENSE:
             return None
-        passes = {dimension: mask.astype(np.bool_) for dimension, mask in request.masks.items()}
-        usable = tuple([(dimension, self._ladders[dimension].grouping(groupings[dimension])) for dimension in grouped])
-        found = np.ones(sizes, dtype=np.bool_)
-
-        def confine(dimensions: Sequence[int], groups: Sequence[Array]) -> None:
-            """Keeps only these combinations of the groups of those dimensions."""
-            seen = np.zeros([groupings[dimension].size for dimension in dimensions], dtype=np.bool_)
-            seen[tuple(groups)] = True
-            if len(dimensions) < len(grouped):
-                seen = seen.reshape([groupings[each].size if each in dimensions else 1 for each in grouped])
-            np.logical_and(found, seen, out=found)
-
-        for dimension in passes.keys() & groupings.keys():
-            confine([dimension], [groupings[dimension].ids[passes[dimension]]])
-        touched: dict[Level, Array] = {}
-        for test, is_matrix in self._tests(usable, tuple(sorted(passes))):
-            for level in test.filtered:
-                if level not in touched:
-                    touched[level] = level.touched(passes[level.dimension])
-            dimensions = [level.dimension for level in test.grouped]
-            if is_matrix:
-                [level], [members] = test.grouped, self._by_matrix(test, touched)
-                confine(dimensions, [level.pick(groupings[level.dimension].ids).take(members)])
-                continue
-            cells = (1 << test.cuboid.cells) - 1
-            for level in test.filtered:
-                cells &= self._passing(test.cuboid, level, touched[level].tobytes())
+        filters = {d: self._filters[d](packed) for d, packed in request.packed.items()}
+        plan = self._plans(grouped, frozenset(filters))
+        found = None
+        for (d, grouping), matrices in zip(grouped, plan.matrices, strict=True):
+            alive = self._alive(d, grouping, filters, matrices)
+            found = alive if found is None else found[..., None] & alive
+        found = np.ones((), np.bool_) if found is None else found
+        for scan in plan.scans:
+            cells = (1 << scan.cuboid.cells) - 1
+            for level in scan.filtered:
+                cells &= self._cells(scan.cuboid, level, filters[level.dimension])
             if not cells:
-                return np.zeros(sizes, dtype=np.bool_)
-            groups = [self._groups(test.cuboid, level, groupings[level.dimension]) for level in test.grouped]
-            if len(groups) == 1 and groups[0].sets:
-                if empty := [group for group, members in enumerate(groups[0].sets) if not members & cells]:
-                    found.swapaxes(0, grouped.index(dimensions[0]))[empty] = False
-            elif groups:
-                kept = _unpack(cells, test.cuboid.cells).nonzero()[0]
-                confine(dimensions, [each.ids.take(kept) for each in groups])
+                return np.zeros_like(found)
+            if scan.groups:
+                _confine(found, scan, cells)
         return found
 
-    def _find_passing(self, cuboid: Cuboid, level: Level, touched: bytes) -> int:
-        return _pack(np.frombuffer(touched, np.bool_).take(self._members(cuboid)[level]))
+    def _alive(self, d: int, grouping: Grouping, filters: Mapping[int, _Filter], matrices: Sequence[_Test]) -> Array:
+        """[groups] Whether a bin of each passes, and occurs with one that passes in each pair's other dimension."""
+        bins = filters[d].passes if d in filters else None
+        for cuboid, (level,), _ in matrices:
+            partners = self._partners(cuboid, level, filters)
+            bins = partners if bins is None else bins & partners
+        return np.bincount(grouping.ids, bins, grouping.size).astype(np.bool_)
 
-    def _find_groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> _Groups:
-        ids = level.pick(grouping.ids).take(self._members(cuboid)[level])
-        return _Groups(ids, [_pack(ids == group) for group in range(grouping.size * (grouping.size <= _FEW_GROUPS))])
+    def _partners(self, cuboid: Cuboid, grouped: Level, filters: Mapping[int, _Filter]) -> Array:
+        other, words = self._matrix(cuboid, grouped)
+        given = filters[other.dimension]
+        if (partners := given.partners.get(cuboid)) is None:
+            seen = np.bitwise_or.reduce(words.compress(other.touched(given.passes), axis=1), axis=1)
+            partners = given.partners[cuboid] = np.unpackbits(seen.view(np.uint8)).view(np.bool_).take(grouped.ids)
+        return partners
 
-    def _by_matrix(self, test: _Test, touched: Mapping[Level, Array]) -> list[Array]:
-        [grouped] = test.grouped
-        other, words = self._matrix(test.cuboid, grouped)
-        rows = words.take(touched[other].nonzero()[0], axis=1)
-        seen = np.unpackbits(np.bitwise_or.reduce(rows, axis=1).view(np.uint8), count=grouped.size).view(np.bool_)
-        return [(seen & touched[grouped] if grouped in test.filtered else seen).nonzero()[0]]
+    def _cells(self, cuboid: Cuboid, level: Level, given: _Filter) -> int:
+        if (cells := given.cells.get(cuboid)) is None:
+            touched, (ids, sets) = level.touched(given.passes), self._members(cuboid)[level]
+            cells = reduce(or_, compress(sets, touched.tobytes()), 0) if sets else _pack(touched.take(ids))
+            given.cells[cuboid] = cells
+        return cells
 
-    def _choose_tests(self, usable: Sequence[tuple[int, int]], filtered: Sequence[int]) -> list[tuple[_Test, bool]]:
+    def _plan(self, grouped: tuple[tuple[int, Grouping], ...], filtered: frozenset[int]) -> _Plan:
+        groupings, order = dict(grouped), [d for d, _ in grouped]
+        usable = tuple((d, self._ladders[d].grouping(grouping)) for d, grouping in grouped)
+        plan = _Plan([[] for _ in grouped], [])
+        for test in self._tests(usable, tuple(sorted(filtered))):
+            axes = [order.index(level.dimension) for level in test.grouped]
+            if test.is_matrix:
+                plan.matrices[axes[0]].append(test)
+            else:
+                groups = [self._groups(test.cuboid, level, groupings[level.dimension]) for level in test.grouped]
+                plan.scans.append(_Scan(test.cuboid, test.filtered, groups, axes))
+        return plan
+
+    def _groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> _Members:
+        return _sort_cells(level.pick(grouping.ids).take(self._members(cuboid)[level].ids), grouping.size)
+
+    def _choose_tests(self, usable: Sequence[tuple[int, int]], filtered: Sequence[int]) -> list[_Test]:
         """The tests that promise most for their cost."""
         ranked = []
         for cuboid in self._cuboids:
@@ -140,7 +173,7 @@ class Veto:
             is_new = not any(self._implies(each, test) for each in chosen)
             if is_new and sum(each.cost for each in [*others, test]) <= _BUDGET:
                 chosen = [*others, test]
-        return [(test, test.is_matrix) for test in chosen]
+        return chosen
 
     def _implies(self, first: _Test, second: _Test) -> bool:
         """Whether the first test proves all that the second could."""
@@ -161,13 +194,30 @@ def _unpack(cells: int, count: int) -> Array:
     return np.unpackbits(data, count=count, bitorder="little").view(np.bool_)
 
 
-def _members(cuboid: Cuboid) -> dict[Level, Array]:
-    return {level: each.astype(np.intp) for level, each in zip(cuboid.levels.values(), cuboid.members(), strict=True)}
+def _confine(found: Array, scan: _Scan, cells: int) -> None:
+    """Keeps only the combinations of groups that one of those cells has."""
+    if len(scan.groups) == 1 and (sets := scan.groups[0].sets):
+        if empty := [group for group, members in enumerate(sets) if not members & cells]:
+            found.swapaxes(0, scan.axes[0])[empty] = False
+        return
+    kept = _unpack(cells, scan.cuboid.cells).nonzero()[0]
+    seen = np.zeros([found.shape[axis] for axis in scan.axes], np.bool_)
+    seen[tuple([groups.ids.take(kept) for groups in scan.groups])] = True
+    found &= seen.reshape([size if axis in scan.axes else 1 for axis, size in enumerate(found.shape)])
+
+
+def _sort_cells(ids: Array, count: int) -> _Members:
+    return _Members(narrow(ids), [_pack(ids == each) for each in range(count)] if count <= _FEW else [])
+
+
+def _members(cuboid: Cuboid) -> dict[Level, _Members]:
+    pairs = zip(cuboid.levels.values(), cuboid.members(), strict=True)
+    return {level: _sort_cells(ids, level.size) for level, ids in pairs}
 
 
 def _matrix(cuboid: Cuboid, grouped: Level) -> tuple[Level, Array]:
     """The pair's other level, and [words, its members] a bit for each member of `grouped` that it occurs with."""
-    members = _members(cuboid)
+    members = dict(zip(cuboid.levels.values(), cuboid.members(), strict=True))
     [other] = members.keys() - {grouped}
     present = np.zeros((other.size, -(-grouped.size // 64) * 64), dtype=np.bool_)
     present[members[other], members[grouped]] = True

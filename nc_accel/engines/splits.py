@@ -16,8 +16,8 @@ from nc_accel.engines.request import Op, Request, Stat
 
 def split_dimensions(request: Request) -> list[int]:
     # One look at all masks settles the usual case.
-    joined = np.concatenate([np.empty(0, np.float32), *request.masks.values()])
-    if not np.count_nonzero(joined != np.rint(joined)):
+    joined = b"".join(request.packed.values())
+    if np.rint(np.frombuffer(joined, np.float32)).tobytes() == joined:
         return []
     return [d for d, mask in request.masks.items() if np.count_nonzero(mask != np.rint(mask))]
 

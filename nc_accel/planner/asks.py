@@ -17,6 +17,8 @@ class Description(NamedTuple):
     """Of the parameters."""
     columns: tuple[tuple[bytes, int, int], ...]
     """The name, type and type modifier of each."""
+    header: bytes = b""
+    """The same, as the body of Postgres's RowDescription."""
 
 
 class Context(NamedTuple):
@@ -26,6 +28,8 @@ class Context(NamedTuple):
     settings: Settings
     described: Description | None = None
     """The statement, if the client has prepared it."""
+    shortest_floats: bool = False
+    """Whether a float is written in the fewest digits that identify it."""
 
 
 class Row(NamedTuple):

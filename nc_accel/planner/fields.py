@@ -77,8 +77,15 @@ class MeasureField:
         return f"{value} * {value}" if self.stat.op == Op.SQUARES else value
 
     def encode(self, cells: Cells, partitions: Mapping[int, Partition]) -> bytes:
+        return f"{{{','.join([text or 'NULL' for text in self.numerals(cells)])}}}".encode()
+
+    def counts(self, cells: Cells) -> NDArray[np.int64]:
+        return cells.values[Stat(Op.COUNT, self.stat.measure)]
+
+    def numerals(self, cells: Cells) -> list[str | None]:
         op, name, scale = self.stat.op, self.stat.measure, self.measure.scale
-        counts = cells.values[Stat(Op.COUNT, name)]
+        counts = self.counts(cells)
+        texts: list[str | None]
         if op != Op.MEAN:
             numbers = cells.values[self.stat]
         else:
@@ -95,8 +102,8 @@ class MeasureField:
             texts = [f"{number}{suffix}" for number in numbers.tolist()] if scale else list(map(str, numbers.tolist()))
         if not counts.all():
             for at in np.flatnonzero(counts == 0).tolist():
-                texts[at] = "NULL"
-        return f"{{{','.join(texts)}}}".encode()
+                texts[at] = None
+        return texts
 
 
 def _squares(deviations: float, total: float, count: int) -> str:

@@ -107,6 +107,22 @@ class Condition:
         return f"{self.whole.dimension} {render(node, mark)}"
 
 
+class Filter:
+    """All the conditions on one dimension."""
+
+    def __init__(self, conditions: list[Condition]) -> None:
+        self.conditions = conditions
+        self.dimension = conditions[0].whole.dimension
+        self.slots = tuple(slot for condition in conditions for slot in condition.slots)
+        forms = [condition.form for condition in conditions if condition.form]
+        self.form = "\0".join(forms) if len(forms) == len(conditions) else None
+
+
+def by_dimension(conditions: list[Condition]) -> list[Filter]:
+    dimensions = dict.fromkeys(condition.whole.dimension for condition in conditions)
+    return [Filter([each for each in conditions if each.whole.dimension == at]) for at in dimensions]
+
+
 class Masker:
     """Evaluates conditions for one statement."""
 

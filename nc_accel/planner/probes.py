@@ -4,10 +4,10 @@ So collations, time zones and integer division are Postgres's, and nothing here 
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from cachetools import LRUCache
@@ -106,13 +106,25 @@ class Scale:
         return (self.low == self.rank.get(1, -2)).astype(np.float32)
 
 
-@dataclass(frozen=True)
+class Labels(NamedTuple):
+    """[groups] A key's value in each group of a partition. Both are None for NULL."""
+
+    dimension: int
+    texts: list[bytes | None]
+    """As Postgres would send it."""
+    ranks: list[int | None]
+    """As Postgres would sort it."""
+
+
+@dataclass(eq=False)
 class Partition:
     """A dimension's bins, grouped so that the bins of a group agree on some keys."""
 
     grouping: Grouping
     examples: list[bytes]
     """[groups] One real value of each group, as an array element. It stands for the group in the rewritten SQL."""
+    labels: Mapping[str, Labels] | None = None
+    """Once `Probes.labels` has been asked."""
 
 
 class Probes:
@@ -129,7 +141,7 @@ class Probes:
 
     def scale(self, key: Key, arguments: Arguments, context: Context) -> Asking[Scale]:
         sql = key.sql.fill(arguments.literals)
-        identity = (context.key, key.dimension, sql, key.parameters and _bound(key, arguments))
+        identity = (context.key, key.dimension, sql, key.parameters and arguments.typed(key.parameters))
         if (scale := self._scales.get(identity)) is not None:
             return scale
         dimension = self.dimensions[key.dimension]
@@ -158,7 +170,7 @@ class Probes:
         """The type and value of an expression without columns. The value is None if Python cannot compare it."""
         sql = constant.sql.fill(arguments.literals)
         sql = sql if cast is None else f"CAST({sql} AS pg_catalog.{Oid(cast).name})"
-        identity = (context.key, sql, _bound(constant, arguments))
+        identity = (context.key, sql, arguments.typed(constant.parameters))
         if (found := self._constants.get(identity)) is not None:
             return found
         _refuse_relative_time(constant, sql, arguments, True)
@@ -182,9 +194,22 @@ class Probes:
             self._partitions[scales, encoding] = partition
         return partition
 
+    def labels(self, partition: Partition, keys: Sequence[Key], arguments: Arguments) -> Asking[Mapping[str, Labels]]:
+        """Of the keys that made the partition, by their text.
 
-def _bound(expression: Expression, arguments: Arguments) -> Hashable:
-    return tuple(map(arguments.typed, expression.parameters))
+        Empty if GROUP BY would join groups that the partition keeps apart, such as those of 1.0 and 1.00.
+        """
+        if partition.labels is None:
+            at, size = keys[0].dimension, partition.grouping.size
+            sql = _label_probe([key.sql.fill(arguments.literals) for key in keys], self.dimensions[at].column)
+            examples = values.write_array(Oid.text, size, b"".join(partition.examples))
+            row = yield Fetch(sql, Parameters((Oid._text,), (1,), (examples,)))
+            arrays = [values.read_array(array)[1] for array in row.values]
+            ranks = [[int.from_bytes(rank) if rank else None for rank in array] for array in arrays[1::2]]
+            found = zip(keys, arrays[::2], ranks, strict=True)
+            labels = {key.text.fill(arguments.literals): Labels(at, texts, order) for key, texts, order in found}
+            partition.labels = labels if len(set(zip(*ranks, strict=True))) == size else {}
+        return partition.labels
 
 
 def _refuse_relative_time(expression: Expression, sql: str, arguments: Arguments, is_time: bool) -> None:
@@ -201,8 +226,23 @@ def _probe(key: str, checks: list[str], column: Column, parameter: int) -> str:
     orders = ['e0, e0::pg_catalog.text COLLATE pg_catalog."C"', *(f"e{at}" for at in range(1, len(expressions)))]
     ranks = [f"pg_catalog.dense_rank() OVER (ORDER BY {order})::integer AS r{at}" for at, order in enumerate(orders)]
     arrays = [f"pg_catalog.array_agg({name} ORDER BY n)" for name in ("e0", *(f"r{at}" for at in range(len(ranks))))]
-    points = f"SELECT n, {typed('p', column)} AS {VALUE} FROM pg_catalog.unnest(${parameter}) WITH ORDINALITY u(p, n)"
     return (
         f"SELECT {', '.join(arrays)} FROM (SELECT n, e0, {', '.join(ranks)} "
-        f"FROM (SELECT n, {computed} FROM ({points}) points) computed) ranked"
+        f"FROM (SELECT n, {computed} FROM {_points(column, parameter)}) computed) ranked"
     )
+
+
+def _label_probe(keys: list[str], column: Column) -> str:
+    """One row: for each key, its text at each point, and its rank."""
+    computed = ", ".join(f"{text} AS e{at}" for at, text in enumerate(keys))
+    forms = ("pg_catalog.format('%s', e{})", "pg_catalog.dense_rank() OVER (ORDER BY e{})")
+    parts = [f"CASE WHEN e{at} IS NOT NULL THEN {form.format(at)} END" for at in range(len(keys)) for form in forms]
+    named = ", ".join(f"{part} AS p{at}" for at, part in enumerate(parts))
+    arrays = ", ".join(f"pg_catalog.array_agg(p{at} ORDER BY n)" for at in range(len(parts)))
+    return f"SELECT {arrays} FROM (SELECT n, {named} FROM (SELECT n, {computed} FROM {_points(column, 1)}) keys) parts"
+
+
+def _points(column: Column, parameter: int) -> str:
+    """The elements of an array parameter, numbered `n`, as values of the column."""
+    elements = f"pg_catalog.unnest(${parameter}) WITH ORDINALITY u(p, n)"
+    return f"(SELECT n, {typed('p', column)} AS {VALUE} FROM {elements}) points"

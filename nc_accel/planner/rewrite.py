@@ -11,9 +11,10 @@ from nc_accel.planner import allowed
 from nc_accel.planner.aggregates import Call, Rewritten, stat_of
 from nc_accel.planner.asks import Asking, Describe, Description
 from nc_accel.planner.compare import Role
+from nc_accel.planner.direct import Listing, find_listing
 from nc_accel.planner.display import Display, trace
 from nc_accel.planner.fields import CountField, DimensionField, Field, Fields, MeasureField, unnested
-from nc_accel.planner.filters import Condition
+from nc_accel.planner.filters import Filter, by_dimension
 from nc_accel.planner.keys import Key, KeyMaker
 from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.relations import Relation, aggregates_of, column_of, columns_in, own_nodes, render_lowered
@@ -25,7 +26,7 @@ from nc_accel.template.source import quote_name
 
 @dataclass
 class ScanPlan:
-    conditions: list[Condition]
+    filters: list[Filter]
     keys: dict[int, list[Key]]
     """By dimension."""
     stats: tuple[Stat, ...]
@@ -33,6 +34,8 @@ class ScanPlan:
     estimable: bool
     display: Display | None
     """How the cells reach the result, if that is plain enough to bound an estimate's error."""
+    listing: Listing | None
+    """Set where the result is just the cells."""
 
 
 @dataclass
@@ -68,19 +71,20 @@ def rewrite(
         plain = scan.cells_are_groups and all(form.formula for form in forms)
         formulas = {id(call.node): form.formula for call, form in zip(scan_calls, forms, strict=True)}
         display = trace(scan.select, formulas, maker) if plain and len(scans) == 1 else None
-        _replace_calls(scan, scan_calls, forms, fields, plain)
         _break_ties(scan.select)
+        alone = self_contained and not parsed.prefix and model.watermark is None
+        listing = find_listing(scan, formulas, maker) if display and alone else None
+        _replace_calls(scan, scan_calls, forms, fields, plain)
         used = _replace_table(scan, {key.dimension for key in keys}, fields, maker, len(types), len(added))
         added += [field.type for field in used]
         stats = [field.stat for field in used if isinstance(field, CountField | MeasureField)]
         if plain:
             stats = [stat for form in forms if form.formula for stat in map(stat_of, form.formula.walk()) if stat]
         stats += [Stat(Op.COUNT, scan.given.measure)] if scan.given and not (plain and stats) else []
-        by_dimension = {at: [key for key in keys if key.dimension == at] for at in sorted({k.dimension for k in keys})}
+        keyed = {at: [key for key in keys if key.dimension == at] for at in sorted({k.dimension for k in keys})}
         estimable = bool(forms) and all(form.estimable for form in forms)
-        plans.append(
-            ScanPlan(scan.conditions, by_dimension, (*dict.fromkeys(stats),) or (ROWS,), used, estimable, display)
-        )
+        asked = (*dict.fromkeys(stats),) or (ROWS,)
+        plans.append(ScanPlan(by_dimension(scan.conditions), keyed, asked, used, estimable, display, listing))
     if any(function_of(node) == allowed.MARGIN for node in parsed.tree.walk()):
         raise Refusal(Why.AGGREGATE, "nc_accel.margin() belongs in the SELECT that aggregates the template's table")
     return Plan(Sql(render(parsed.tree)), plans, tuple(added), self_contained, roles, parsed.prefix)

@@ -46,8 +46,8 @@ class Sql:
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self.has_slots = "\0" in text
-        self._format = _SLOT.sub(r"{\1}", text.replace("{", "{{").replace("}", "}}")) if "\0" in text else None
+        self.slots = tuple(map(int, _SLOT.findall(text)))
+        self._format = _SLOT.sub(r"{\1}", text.replace("{", "{{").replace("}", "}}")) if self.slots else None
 
     def fill(self, literals: tuple[str, ...]) -> str:
         return self._text if self._format is None else self._format.format(*literals)

@@ -158,9 +158,10 @@ class Arguments:
             return self.literals[slot]
         return self.parameters.formats[~slot], self.parameters.values[~slot]
 
-    def typed(self, slot: int) -> Hashable:
-        """Equal for two slots only if they hold the same value of the same type."""
-        return self.literals[slot] if slot >= 0 else (self.parameters.types[~slot], self.raw(slot))
+    def typed(self, slots: tuple[int, ...]) -> Hashable:
+        """Equal only for slots that hold the same values of the same types."""
+        literals, types = self.literals, self.parameters.types
+        return tuple([literals[slot] if slot >= 0 else (types[~slot], self.raw(slot)) for slot in slots])
 
     def string(self, slot: int) -> str | None:
         """The value of a slot that stands where text is expected."""

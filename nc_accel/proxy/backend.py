@@ -73,7 +73,8 @@ def rows_of(replies: list[tuple[int, bytes]]) -> list[bytes]:
 
 def description_of(replies: list[tuple[int, bytes]]) -> Description:
     bodies = dict(replies)
-    return Description(wire.read_types(bodies.get(_PARAMETERS, b"\0\0")), wire.read_columns(bodies.get(_COLUMNS, b"")))
+    header = bodies.get(_COLUMNS, b"")
+    return Description(wire.read_types(bodies.get(_PARAMETERS, b"\0\0")), wire.read_columns(header), header)
 
 
 @lru_cache(maxsize=1024)
@@ -109,13 +110,19 @@ class Backend:
             raise Skipped
 
     def send(
-        self, batch: Batch, *, undo: bool = True, keep_rows: bool = True, meanwhile: Callable[[], None] | None = None
+        self,
+        batch: Batch,
+        *,
+        undo: bool = True,
+        keep_rows: bool = True,
+        meanwhile: Callable[[], None] | None = None,
+        sync: bool = False,
     ) -> Task[list[tuple[int, bytes]]]:
         """The replies. With `undo` an error is a Refusal, where it can be undone; otherwise it is the client's."""
         saved = undo and self.relay.in_block
         if saved:
             batch = _SAVE.then(batch).then(_RELEASE)
-        exchange = Exchange(batch.data, batch.awaited, keep_rows, meanwhile)
+        exchange = Exchange(batch.data, batch.awaited, keep_rows, meanwhile, sync)
         yield exchange
         if exchange.skipped:
             raise Skipped
@@ -126,7 +133,7 @@ class Backend:
             self.forget()
         if not (undo and self.can_undo) or fields["C"] in _INTERRUPTS:
             raise Failed(wire.message(b"E", exchange.error))
-        yield Exchange(wire.SYNC, 1)
+        yield Exchange(sync=True)
         if saved:
             yield from self.send(_UNDO, undo=False)
         why = Why.ACCESS if fields["C"] == b"42501" else Why.REJECTED

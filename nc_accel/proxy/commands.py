@@ -7,6 +7,7 @@ from nc_accel.errors import NcAccelError
 from nc_accel.planner.lexer import Statement, lex, mask, unquote
 from nc_accel.planner.margin import without_margins
 from nc_accel.planner.settings import DEFAULTS, NO_HINT, Hint, read_hints, read_setting
+from nc_accel.planner.values import Parameters
 
 QUERIES = ("select", "with", "declare")
 
@@ -35,6 +36,17 @@ class Command(NamedTuple):
     explain: Explain | None = None
     error: str | None = None
     """What is wrong with its hint, its options or its setting."""
+
+
+class Asked(NamedTuple):
+    """A statement as the client sent it."""
+
+    command: Command
+    parameters: Parameters = Parameters()
+    prepared: bytes | None = None
+    """The client's name for it, if it has one."""
+    direct: bool = False
+    """Whether the proxy may write its rows itself: it is a Query of its own, outside any pipeline."""
 
 
 def read_command(statement: Statement) -> Command:

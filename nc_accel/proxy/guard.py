@@ -24,6 +24,7 @@ from nc_accel.planner.settings import DEFAULTS, Hint, Settings
 from nc_accel.planner.values import Oid, Parameters
 from nc_accel.proxy import backend, wire
 from nc_accel.proxy.backend import Backend, Batch, Task
+from nc_accel.proxy.commands import Asked
 from nc_accel.template.source import quote_name
 
 _MEANING = (
@@ -93,6 +94,8 @@ class _Look(NamedTuple):
     isolation: bytes | None
     has_written: bool
     meaning: tuple[bytes | None, ...]
+    time_zone: str
+    shortest_floats: bool
     tables: tuple[tuple[bytes | None, ...], ...]
     """The oid, whether row security applies, and whether the whole table may be read."""
 
@@ -102,6 +105,15 @@ def _look(names: tuple[str, ...], encoding: str) -> Batch:
     sql = ", ".join(["SELECT " + _LOOK, *(_TABLE.format(at) for at in range(1, len(names) + 1))])
     values = tuple(name.encode(encoding) for name in names)
     return backend.run_fresh(sql.encode(), Parameters((Oid.text,) * len(names), (0,) * len(names), values))
+
+
+def _touch(ask: Admit, encoding: str) -> Batch:
+    """Has Postgres check the privileges on the statement's columns, and lock its tables."""
+    batch = Batch()
+    for table, columns in ask.reads:
+        sql = f"SELECT {', '.join(map(quote_name, columns))} FROM {table} WHERE false"
+        batch = batch.then(backend.run_fresh(sql.encode(encoding)))
+    return batch
 
 
 @lru_cache(maxsize=256)
@@ -117,7 +129,9 @@ def _read(row: bytes) -> _Look:
     isolation, xid, _, _, *rest = values[len(DEFAULTS) :]
     meaning, tables = rest[: len(_MEANING) + 2], rest[len(_MEANING) + 2 :]
     triples = tuple(tuple(tables[at : at + 3]) for at in range(0, len(tables), 3))
-    return _Look(settings, isolation, xid is not None, tuple(meaning), triples)
+    named = dict(zip(_MEANING, meaning, strict=False))
+    time_zone, shortest_floats = (named["TimeZone"] or b"").decode(), int(named["extra_float_digits"] or 0) > 0
+    return _Look(settings, isolation, xid is not None, tuple(meaning), time_zone, shortest_floats, triples)
 
 
 class Guard:
@@ -132,23 +146,21 @@ class Guard:
         """For the latest inspections that were passed: the names that were shadowed."""
 
     def admit(
-        self,
-        ask: Admit,
-        served: Served,
-        hint: Hint,
-        encoding: str,
-        prepared: bytes | None,
-        meanwhile: Callable[[], None] | None,
+        self, ask: Admit, served: Served, asked: Asked, encoding: str, meanwhile: Callable[[], None] | None
     ) -> Task[Context]:
-        """`prepared` is the name of the client's statement, which is described on the way."""
-        verdict, relay = served.verdict, self._server.relay
+        """A statement that the client has prepared is described on the way.
+
+        Where the proxy may write the rows itself, each exchange ends in a Sync, as it may be the last.
+        """
+        verdict, relay, hint, prepared = served.verdict, self._server.relay, asked.command.hint, asked.prepared
         if verdict.refusal:
             raise Refusal(Why.STALE, verdict.refusal)
         if verdict.expires < time.monotonic():
             raise Refusal(Why.STALE, "the table may have changed since it was last checked; a check is under way")
         look = _look(tuple([name for name, _ in ask.reads]), encoding)
         batch = look if prepared is None else backend.describe(prepared).then(look)
-        replies = yield from self._server.send(batch, undo=not (self._proven and relay.in_block), meanwhile=meanwhile)
+        undo = not (self._proven and relay.in_block)
+        replies = yield from self._server.send(batch, undo=undo, meanwhile=meanwhile, sync=asked.direct)
         self._proven = True
         (row,) = backend.rows_of(replies)
         seen = _read(row)
@@ -159,14 +171,15 @@ class Guard:
         if (shadowed := self._inspected.get(key)) is None:
             # Inside a transaction, Postgres's caches of the catalogs are current only once a lock has been taken.
             thorough = not whole or relay.in_block or relay.busy
-            shadowed, later = yield from self._inspect(ask, served, verdict, look if thorough else None, encoding)
+            before, after = (_touch(ask, encoding), look) if thorough else (Batch(), Batch())
+            shadowed, later = yield from self._inspect(served, verdict, before, after, asked)
             settings = self._judge(seen := _read(later or row), ask, verdict, hint)
             if later in (None, row):
                 self._inspected = {key: shadowed, **dict(islice(self._inspected.items(), 15))}
         if not shadowed.isdisjoint(ask.names):
             raise Refusal(Why.SHADOWED, f"{min(shadowed & ask.names)} has another definition on the search_path")
         described = None if prepared is None else backend.description_of(replies)
-        return Context(seen.meaning, (seen.meaning[0] or b"").decode(), settings, described)
+        return Context(seen.meaning, seen.time_zone, settings, described, seen.shortest_floats)
 
     def _judge(self, look: _Look, ask: Admit, verdict: Verdict, hint: Hint) -> Settings:
         if isinstance(look.settings, str):
@@ -192,16 +205,12 @@ class Guard:
         return settings
 
     def _inspect(
-        self, ask: Admit, served: Served, verdict: Verdict, look: Batch | None, encoding: str
+        self, served: Served, verdict: Verdict, before: Batch, after: Batch, asked: Asked
     ) -> Task[tuple[frozenset[str], bytes | None]]:
-        """The shadowed names. With `look`, first has Postgres check and lock the tables, and then looks again."""
+        """The shadowed names, and the row of `after` if it has one."""
         name, _ = yield from self._server.prepare(_inspection(verdict.relations), ())
-        batch = Batch()
-        for table, columns in ask.reads if look else ():
-            sql = f"SELECT {', '.join(map(quote_name, columns))} FROM {table} WHERE false"
-            batch = batch.then(backend.run_fresh(sql.encode(encoding)))
-        batch = batch.then(backend.run(name, Parameters())).then(look or Batch())
-        found, *later = backend.rows_of((yield from self._server.send(batch)))
+        batch = before.then(backend.run(name, Parameters())).then(after)
+        found, *later = backend.rows_of((yield from self._server.send(batch, sync=asked.direct)))
         signature, changes, unflushed, shadows = (value or b"" for value in wire.read_row(found))
         if signature.decode() != verdict.signature:
             self._watcher.poke()

@@ -19,7 +19,7 @@ from nc_accel.proxy import wire
 from nc_accel.proxy.link import Link
 
 _DATA_ROW, _READY, _ERROR, _COMPLETE, _STATUS, _COPY_IN, _COPY_BOTH, _NOTIFY, _NOTICE = b"DZECSGWAN"
-_SYNC, _BIND, _EXECUTE = b"SBE"
+_QUERY, _SYNC, _BIND, _EXECUTE = b"QSBE"
 _CLOSES_BATCH, _IN_BATCH, _ENDS_COPY = frozenset(b"QFS"), frozenset(b"PBEDC"), frozenset(b"cf")
 _BULK = frozenset(b"Dd")
 _CLOSING = frozenset(b"123TnCsI")
@@ -35,10 +35,12 @@ class Exchange:
 
     data: bytes = b""
     awaited: int = 0
-    """Closing replies, or 1 for a Sync."""
+    """Closing replies."""
     keep_rows: bool = True
     meanwhile: Callable[[], None] | None = None
     """Work to do once the messages are on their way."""
+    sync: bool = False
+    """Whether a Sync follows the messages. It then ends with ReadyForQuery, whatever else it has awaited."""
     replies: list[tuple[int, bytes]] = field(default_factory=list)
     error: bytes | None = None
     """The body of the ErrorResponse that ended it."""
@@ -76,6 +78,8 @@ class Relay:
         """Whether this connection has committed a write."""
         self.unsynced = False
         """Whether the proxy's own statements are all that has run in the open batch."""
+        self.extended = False
+        """Whether the client may have an unnamed statement or portal."""
         self.hiding = False
         """Whether a simple Query is being answered through the extended protocol."""
         self.held = b""
@@ -108,8 +112,10 @@ class Relay:
             self._sent_before_sync, self.sent = self.sent, 0
             self.asked += 1
             self.busy = self.unsynced = False
+            self.extended &= kind != _QUERY
         elif kind in _IN_BATCH:
             self.sent += 1
+            self.extended = True
             if kind in (_BIND, _EXECUTE):
                 self.busy, self._syncs_since_execute = True, 0
                 self.unsynced &= kind == _BIND
@@ -133,9 +139,9 @@ class Relay:
 
     def start(self, exchange: Exchange) -> None:
         self._exchange = exchange
-        self.unsynced = exchange.data != wire.SYNC and not self.busy
+        self.unsynced = not (exchange.sync or self.busy)
         data, self.unsent = self.unsent + exchange.data, b""
-        self._link.to_server(data if exchange.data == wire.SYNC else data + wire.FLUSH)
+        self._link.to_server(data + (wire.SYNC if exchange.sync else wire.FLUSH))
         if exchange.meanwhile:
             exchange.meanwhile()
 
@@ -181,7 +187,7 @@ class Relay:
             if exchange := self._exchange:
                 exchange.skipped |= self.copying or self.lost or (self.skipping and self.asked == self.answered)
                 mine = self._is_mine()
-                if exchange.skipped or (mine and not exchange.awaited):
+                if exchange.skipped or (mine and not (exchange.awaited or exchange.sync)):
                     self._hold(data[start:at])
                     start, self._exchange = at, None
                     self._listener.exchanged()
@@ -206,7 +212,9 @@ class Relay:
         assert exchange
         if kind == _ERROR:
             exchange.error, exchange.awaited = body, 0
-        elif kind in _CLOSING or kind == _READY:
+        elif kind == _READY:
+            exchange.sync, exchange.awaited = False, 0
+        elif kind in _CLOSING:
             exchange.awaited -= 1
         if kind != _NOTICE and kind not in _ACKNOWLEDGEMENTS and (exchange.keep_rows or kind != _DATA_ROW):
             exchange.replies.append((kind, body))

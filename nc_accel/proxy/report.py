@@ -3,6 +3,8 @@
 import json
 import math
 import time
+from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from nc_accel.catalog.watch import Served
@@ -14,13 +16,14 @@ Report = dict[str, Any]
 
 def accelerated(served: Served, decision: Decision) -> Report:
     model = served.model
+    trained_at, timestamp = _spell(model.trained_at)
     return {
         "route": decision.route,
         "template": model.template.name,
-        "trained_at": model.trained_at.isoformat(),
+        "trained_at": trained_at,
         "error_bound": decision.error_bound,
         "version": served.version,
-        "age_seconds": round(max(time.time() - model.trained_at.timestamp(), 0), 1),
+        "age_seconds": round(max(time.time() - timestamp, 0), 1),
         "stale": served.verdict.stale,
         "cells": decision.cells,
     }
@@ -73,6 +76,11 @@ def to_lines(report: Report) -> list[str]:
     if "postgres_ms" in report:
         lines.append(f"Postgres time: {report['postgres_ms']} ms")
     return lines
+
+
+@lru_cache
+def _spell(moment: datetime) -> tuple[str, float]:
+    return moment.isoformat(), moment.timestamp()
 
 
 def _percent(share: float) -> str:

@@ -18,7 +18,7 @@ from nc_accel.planner.values import Arguments, Oid, Parameters, array_element, w
 from nc_accel.proxy import backend, report, wire
 from nc_accel.proxy.accelerator import Accelerator, Candidate
 from nc_accel.proxy.backend import MAX_PREPARED, Backend, Failed, Skipped, Task
-from nc_accel.proxy.commands import QUERIES, Command
+from nc_accel.proxy.commands import QUERIES, Asked, Command
 from nc_accel.proxy.guard import Guard
 from nc_accel.proxy.relay import Relay
 
@@ -103,16 +103,17 @@ class Responder:
     def wants(self, command: Command) -> bool:
         return bool(command.explain or command.error or self.candidates(command))
 
-    def respond(self, command: Command, parameters: Parameters, prepared: bytes | None) -> Task[Response]:
-        """`prepared` is the client's name for the statement, if it has one. Raises Failed or Skipped."""
+    def respond(self, asked: Asked) -> Task[Response]:
+        """Raises Failed or Skipped."""
+        command = asked.command
         yield from self.server.settle()
         if self._relay.aborted:
             return Response(refusal=Refusal(Why.TRANSACTION, "the transaction has failed"))
         if command.error:
             yield from self.server.reject(wire.error("22023", f"nc_accel: {command.error}", encoding=self.encoding))
         if command.explain:
-            return (yield from self._explain(command, parameters))
-        response = yield from self._decide(command, parameters, prepared)
+            return (yield from self._explain(command, asked.parameters))
+        response = yield from self._decide(asked)
         if response.served and response.decision and response.decision.settings.notices:
             details = report.accelerated(response.served, response.decision)
             self._relay.held += wire.notice(report.summary(details), report.to_json(details), self.encoding)
@@ -120,17 +121,17 @@ class Responder:
             self._relay.held += wire.warning(f"nc_accel: not accelerated: {response.refusal.reason}", self.encoding)
         return response
 
-    def _decide(self, command: Command, parameters: Parameters, prepared: bytes | None) -> Task[Response]:
-        if command.hint.exact:
+    def _decide(self, asked: Asked) -> Task[Response]:
+        if asked.command.hint.exact:
             return Response(refusal=Refusal(Why.EXACT, "the statement has the hint /*+ EXACT */"))
         version = self._relay.parameters.get(b"server_version", b"")[:2]
         if not version.isdigit() or int(version) < OLDEST_POSTGRES:
             return Response(refusal=Refusal(Why.ENGINE, f"acceleration needs Postgres {OLDEST_POSTGRES} or later"))
         responses = []
-        for candidate in self.candidates(command):
+        for candidate in self.candidates(asked.command):
             response = Response(served=candidate.served)
             try:
-                yield from self._drive(candidate, command, parameters, prepared, response)
+                yield from self._drive(candidate, asked, response)
                 return response
             except Refusal as refusal:
                 response.refusal = refusal
@@ -147,9 +148,8 @@ class Responder:
         missing = Refusal(Why.NO_TEMPLATE, "no trained template covers the statement's tables; register and train one")
         return max(responses, key=lambda response: response.admitted, default=Response(refusal=missing))
 
-    def _drive(
-        self, candidate: Candidate, command: Command, parameters: Parameters, prepared: bytes | None, response: Response
-    ) -> Task[None]:
+    def _drive(self, candidate: Candidate, asked: Asked, response: Response) -> Task[None]:
+        command, parameters, prepared, direct = asked
         served, planner, _ = candidate
         planner.network_suspended = (served.model.template.name, served.version) in self._accelerator.suspended
         server, encoding = self.server, self.encoding
@@ -157,7 +157,7 @@ class Responder:
 
         def start() -> _Planning:
             arguments = Arguments(statement.literals, parameters, encoding)
-            return _Planning(planner.decide(statement, arguments), server, encoding)
+            return _Planning(planner.decide(statement, arguments, direct), server, encoding)
 
         planning, context = start(), None
         reply: Any = None
@@ -168,7 +168,7 @@ class Responder:
                 kind = command.hint, None if prepared is None else (statement.shape, parameters.types)
                 guess = self._contexts.pop(kind, None)
                 meanwhile = partial(planning.run_ahead, guess) if guess else None
-                reply = context = yield from self._guard.admit(ask, served, command.hint, encoding, prepared, meanwhile)
+                reply = context = yield from self._guard.admit(ask, served, asked, encoding, meanwhile)
                 self._contexts[kind], response.admitted = context, True
                 if len(self._contexts) > MAX_PREPARED:
                     del self._contexts[next(iter(self._contexts))]
@@ -193,7 +193,7 @@ class Responder:
         checked = backend.run_fresh(command.plain.encode(encoding), parameters).then(backend.describe(backend.SCRATCH))
         types = backend.description_of((yield from server.send(checked, undo=False, keep_rows=False))).types
         parameters = replace(parameters, types=types)
-        response = yield from self._decide(command, parameters, None)
+        response = yield from self._decide(Asked(command, parameters))
         if response.served and response.decision:
             details = report.accelerated(response.served, response.decision)
         else:
@@ -214,7 +214,7 @@ class Responder:
         """Runs the statement both ways. The accelerated time is that of a repeat, with the shape already planned."""
         found: report.Report = {}
         started = time.perf_counter()
-        response = (yield from self._decide(command, parameters, None)) if accelerated else Response()
+        response = (yield from self._decide(Asked(command, parameters))) if accelerated else Response()
         if response.decision and response.name:
             shown = yield from self.server.send(backend.run(response.name, response.decision.parameters), undo=False)
             found["accelerated_ms"] = round((time.perf_counter() - started) * 1000, 3)

@@ -8,13 +8,12 @@ from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.values import Parameters
 from nc_accel.proxy import backend, wire
 from nc_accel.proxy.backend import Failed, Skipped, Task
-from nc_accel.proxy.commands import QUERIES, Command, can_split
+from nc_accel.proxy.commands import QUERIES, Asked, Command, can_split
 from nc_accel.proxy.link import Observer, Outcome
 from nc_accel.proxy.relay import Exchange, Relay
 from nc_accel.proxy.responder import Responder, Response
 
 _DESCRIBE_AND_RUN = wire.describe_portal(b""), wire.execute(b"")
-_END_QUERY = wire.close_statement(b""), wire.SYNC
 _BEGIN, _COMMIT, _ROLLBACK = map(backend.run_fresh, (b"BEGIN", b"COMMIT", b"ROLLBACK"))
 _ALONE = "EXPLAIN APPROX cannot share a string with these other statements; send it by itself"
 
@@ -35,7 +34,7 @@ class Takeover:
             yield from self._server.settle()
             if exists() and len(bind.formats) == len(bind.values) >= len(types):
                 parameters = Parameters(types + (0,) * (len(bind.values) - len(types)), bind.formats, bind.values)
-                response = yield from self._responder.respond(command, parameters, bind.statement)
+                response = yield from self._responder.respond(Asked(command, parameters, bind.statement))
                 self.record(command, response, started)
                 if response.name and (answer := response.parameters):
                     message = wire.bind(bind.portal, response.name, answer.formats, answer.values, bind.results)
@@ -57,11 +56,13 @@ class Takeover:
                     commands = [faulty._replace(error=faulty.error or _ALONE)]
             response = Response()
             if len(commands) == 1:
-                response = yield from self._responder.respond(commands[0], Parameters(), None)
+                response = yield from self._responder.respond(Asked(commands[0], direct=not relay.sent))
             for command in commands:
                 self.record(command, response, started)
+            if (decision := response.decision) and decision.table:
+                return self._write(wire.result(decision.described.header, decision.table))
             if self._run(response):
-                return relay.send(*_END_QUERY)
+                return self._end_query()
         except Failed as failure:
             relay.fail(failure.error)
             return relay.send(wire.SYNC)
@@ -77,7 +78,7 @@ class Takeover:
         """
         relay = self._relay
         if relay.unsynced and not (relay.in_block or relay.skipping):
-            yield Exchange(wire.SYNC, 1)
+            yield Exchange(sync=True)
         relay.send(message)
 
     def _script(self, commands: list[Command]) -> Task[None]:
@@ -91,7 +92,7 @@ class Takeover:
             for command in commands:
                 started, response = time.perf_counter(), Response()
                 if self._responder.wants(command):
-                    response = yield from self._responder.respond(command, Parameters(), None)
+                    response = yield from self._responder.respond(Asked(command))
                 self.record(command, response, started)
                 if not self._run(response):
                     sql = (" " * command.statement.start + command.plain).encode(self._responder.encoding)
@@ -107,9 +108,25 @@ class Takeover:
             pass
         if wrapped:
             relay.abandon_batch()
-            yield Exchange(wire.SYNC, 1)
+            yield Exchange(sync=True)
             yield Exchange(*backend.UNBLOCK.then(_ROLLBACK))
-        relay.send(*_END_QUERY)
+        self._end_query()
+
+    def _write(self, result: bytes) -> None:
+        """Answers a Query with rows of the proxy's own. The server need not hear of it, if it is idle and tidy."""
+        relay = self._relay
+        if relay.unsynced or relay.extended:
+            relay.held += result
+            relay.hiding = True
+            self._end_query()
+        else:
+            relay.write(result + wire.ready(relay.in_block))
+            self.report(relay.asked)
+
+    def _end_query(self) -> None:
+        """Leaves the server as a Query would: without the unnamed statement, and with the batch closed."""
+        self._relay.send(wire.close_statement(b""), wire.SYNC)
+        self._relay.extended = False
 
     def _run(self, response: Response) -> bool:
         if not (response.name and (answer := response.parameters)):

@@ -11,6 +11,7 @@ HEADER = struct.Struct("!Bi")
 _INT16 = struct.Struct("!H")
 _INT32 = struct.Struct("!i")
 _FIELD = struct.Struct("!IhIhih")
+_ROW = struct.Struct("!ciH")
 _NULL = _INT32.pack(-1)
 
 SYNC = b"S\0\0\0\4"
@@ -96,6 +97,19 @@ def notice(text: str, detail: str, encoding: str = "utf-8") -> bytes:
 
 def warning(text: str, encoding: str = "utf-8") -> bytes:
     return message(b"N", f"SWARNING\0VWARNING\0C01000\0M{text}\0\0".encode(encoding, "replace"))
+
+
+def result(header: bytes, columns: Sequence[Sequence[bytes | None]]) -> bytes:
+    """A SELECT's RowDescription, rows and CommandComplete."""
+    pack = _INT32.pack
+    fields = [[_NULL if value is None else pack(len(value)) + value for value in column] for column in columns]
+    width = len(columns)
+    rows = [_ROW.pack(b"D", len(body) + 6, width) + body for body in map(b"".join, zip(*fields, strict=True))]
+    return b"".join([message(b"T", header), *rows, message(b"C", b"SELECT %d\0" % len(rows))])
+
+
+def ready(in_block: bool) -> bytes:
+    return b"Z\0\0\0\5T" if in_block else b"Z\0\0\0\5I"
 
 
 def read_parse(body: bytes) -> Parse:

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nc_accel.errors import NcAccelError
-from nc_accel.planner import compare, lexer, margin, settings
+from nc_accel.planner import compare, lexer, margin, numerals, settings
 from nc_accel.planner.lexer import lex, mask, redact
 from nc_accel.planner.refusal import Refusal
 from nc_accel.planner.settings import read_hints
@@ -52,7 +52,7 @@ WORDS = [
 texts = st.lists(st.sampled_from(SQL_PIECES + WORDS), max_size=14).map("".join)
 
 
-@pytest.mark.parametrize("module", [compare, lexer, margin, settings])
+@pytest.mark.parametrize("module", [compare, lexer, margin, numerals, settings])
 def test_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

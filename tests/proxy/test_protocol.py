@@ -17,7 +17,9 @@ from nc_accel.proxy.wire import FLUSH, SYNC, bind, describe_portal, describe_sta
 from tests.proxy.conftest import SALES
 from tests.support import Client, site_for, train
 
-AGGREGATE = b"SELECT mood, count(*) FROM sales WHERE delay >= 0 GROUP BY 1 ORDER BY 1"
+AGGREGATE = b"SELECT region, count(*) FROM sales WHERE delay >= 0 GROUP BY 1 ORDER BY 1"
+# Sent as a Query, AGGREGATE gets rows that the proxy writes, and this one rows from the rewritten statement.
+REWRITTEN = AGGREGATE.replace(b"count(*)", b"count(*) + 1")
 BOUND = AGGREGATE.replace(b">= 0", b">= $1")
 # Postgres never divides by zero here, but a probe of every bin does.
 PROBE_FAILS = b'SELECT 12 / "Size", count(*) FROM sales WHERE "Size" > 0 GROUP BY 1 ORDER BY 1'
@@ -102,9 +104,13 @@ def fetch(portal, rows):
     return wire.message(b"E", portal + b"\0" + struct.pack("!i", rows))
 
 
-def test_simple_query(twins):
-    twins.talk(query(AGGREGATE), answers=1)
-    twins.talk(query(AGGREGATE), query(b"SELECT 1"), query(b""), query(AGGREGATE), times=4, answers=2)
+@pytest.mark.parametrize("sql", [AGGREGATE, REWRITTEN])
+def test_simple_query(twins, sql):
+    twins.talk(query(sql), answers=1)
+    twins.talk(query(sql), query(b"SELECT 1"), query(b""), query(sql), times=4, answers=2)
+    twins.talk(query(b"BEGIN"), query(sql), query(sql), query(b"COMMIT"), query(sql), times=5, answers=3)
+    twins.talk(parse(b"", b"SELECT 1"), SYNC, query(sql), bind(b"", b""), SYNC, times=3, answers=1)
+    twins.talk(parse(b"", b"SELECT 1"), query(sql), bind(b"", b""), SYNC, times=2, answers=1)
 
 
 def test_replies_keep_their_order_in_a_pipeline(twins):
