@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 CHANNEL = "nc_accel"
 KEPT_VERSIONS = 3
 
+# Read whole, a model would be held three times over on its way through libpq. `||` has Postgres decompress it once.
+_PIECES = """
+WITH version AS MATERIALIZED (SELECT meta, tensors || '' AS blob FROM nc_accel.versions WHERE id = %s)
+SELECT meta, length(blob), start, substr(blob, start + 1, 262144)
+FROM version, generate_series(0, length(blob), 262144) AS start
+"""
+
 
 @dataclass(frozen=True)
 class Version:
@@ -136,11 +143,14 @@ class Catalog:
     def load_version(self, version: Version, device: str = "cpu") -> "Model":
         from nc_accel.engines.storage import load_model
 
-        query = "SELECT meta, tensors FROM nc_accel.versions WHERE id = %s"
-        found = self.conn.execute(query, [version.id], binary=True).fetchone()
-        if found is None:
+        meta, blob = None, bytearray()
+        for found, size, start, piece in self.conn.cursor(binary=True).stream(_PIECES, [version.id]):
+            if meta is None:
+                meta, blob = found, bytearray(size)
+            blob[start : start + len(piece)] = piece
+        if meta is None:
             raise NcAccelError(f"version {version.number} has just been deleted")
-        return load_model(found[0], found[1], device)
+        return load_model(meta, memoryview(blob).toreadonly(), device)
 
     def workload(self, version: Version) -> list[str]:
         """The statements that the version was trained for. Proxies read `Version` often, so it leaves them out."""

@@ -196,7 +196,7 @@ class Watcher:
             version, held = entry.serving, (self._wanted or {}).get(entry.name)
             if version is None:
                 continue
-            watched = held if held and held.version == version else self._watch(source, version, held)
+            watched = held if held and held.version == version else self._watch(catalog, source, version, held)
             # An older version stands in for one that cannot be loaded; one that was rolled back does not.
             if watched is None and held and any(v.id == held.version.id for v in entry.versions):
                 watched = held if held.version.number <= version.number else None
@@ -206,18 +206,13 @@ class Watcher:
             self._wanted = wanted
             self._wake.set()
 
-    def _fetch(self, source: _Database, version: Version) -> "Model":
-        """On a connection of its own, since libpq never shrinks the buffer that a model has passed through."""
-        with connect(self._catalog_dsn or self._dsn, "catalog") as conn:
-            return Catalog.attach(conn, source.identity).load_version(version, self._device)
-
-    def _watch(self, source: _Database, version: Version, held: _Watched | None) -> _Watched | None:
+    def _watch(self, catalog: Catalog, source: _Database, version: Version, held: _Watched | None) -> _Watched | None:
         if time.monotonic() < self._unloadable.get(version.id, 0):
             return None
         try:
             fingerprint = Fingerprint.load(version.fingerprint)
             served = held.served if held and held.version.id == version.id else None
-            model = served.model if served else self._fetch(source, version)
+            model = served.model if served else catalog.load_version(version, self._device)
         except psycopg.OperationalError:
             raise
         except Exception as error:

@@ -1,7 +1,6 @@
 """What a column is for, judged from its declared type, its keys, its name and a sample of its values."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nc_accel.charts.text import detect_format
-from nc_accel.template.source import Column, Kind, quote_name
+from nc_accel.template.source import Column, Kind, quote_name, words
 
 Floats = NDArray[np.floating[Any]]
 Reading = Literal["number", "time", "text"]
@@ -137,11 +136,6 @@ class Field:
             return False
         low, middle, high = np.quantile(self.present, [0.02, 0.5, 0.98])
         return bool(high > 50 * low and high > 6 * middle)
-
-
-def words(name: str) -> list[str]:
-    """The words of a name in snake case, camel case or prose."""
-    return [word.lower() for word in re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
 
 
 def sample_sql(column: Column) -> str:

@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from nc_accel.charts.features import pearson
-from nc_accel.charts.fields import Field, Role, words
+from nc_accel.charts.fields import Field, Role
 from nc_accel.charts.grouping import Groups
 from nc_accel.charts.table import Table
+from nc_accel.template.source import words
 
 MAX_COLUMNS = 16
 """For each part. Beyond these, a wide table's columns appear only in its most correlated pairs."""

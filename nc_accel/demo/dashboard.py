@@ -7,7 +7,8 @@ from typing import Any
 
 import psycopg
 
-from nc_accel.train.evaluate import true_error, values_by_group
+from nc_accel.engines.estimate import error_by_group
+from nc_accel.train.evaluate import values_by_group
 
 _RUNS = 7
 # This table is small enough for rollups to answer everything, so the network has to be asked for.
@@ -42,7 +43,7 @@ def compare(postgres_dsn: str, proxy_dsn: str) -> list[dict[str, Any]]:
             (truth, postgres_ms), (answer, proxy_ms) = _timed(direct, sql), _timed(proxy, sql)
             notice = notices[-1] if notices else {"route": "postgres"}
             keys = len(truth[0]) - 1
-            error = true_error(values_by_group(answer, keys), values_by_group(truth, keys))
+            error = error_by_group(values_by_group(answer, keys), values_by_group(truth, keys))
             results.append(
                 {"title": title, "sql": sql, "route": notice["route"], "error_bound": notice.get("error_bound")}
                 | {"true_error": error, "postgres_ms": postgres_ms, "proxy_ms": proxy_ms}

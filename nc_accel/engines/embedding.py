@@ -1,4 +1,7 @@
-"""One dimension of the product network: from a mask over its bins to vectors over the components."""
+"""One dimension of the product network: from a mask over its bins to vectors over the components.
+
+Of an `Array`, only what NumPy and torch spell alike is used: `@`, `*`, `.T`, `.sum` and indexing.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,11 +10,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines.devices import Array
 from nc_accel.engines.request import Grouping, Unanswerable, remembering
 from nc_accel.template.bins import Dimension
 
-Array = Any
-"""A NumPy array or a torch tensor. Only what both spell alike is used: `@`, `*`, `.T`, `.sum` and indexing."""
 Put = Callable[[NDArray[Any]], Array]
 Mask = NDArray[np.float32]
 

@@ -86,6 +86,12 @@ def error_of(shown: Dense, truth: Dense) -> float:
     return worst / tallest if tallest else np.inf
 
 
+def error_by_group(shown: Mapping[Any, float], truth: Mapping[Any, float]) -> float:
+    """The same, where a missing or extra group counts as 0."""
+    pairs = [(shown.get(group, 0.0), truth.get(group, 0.0)) for group in {*shown, *truth}]
+    return error_of(*np.array(pairs, np.float64).T) if pairs else 0.0
+
+
 def absolute_error(estimate: Estimate, stat: Stat) -> float:
     """The largest error of any group that the estimate's bound allows."""
     bound = estimate.bounds[stat]

@@ -7,12 +7,14 @@ by the share of rows that have a value and by their mean.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nc_accel.engines.embedding import MAX_ELEMENTS, Array, Embedding, Slices, embed
+from nc_accel.engines.devices import Array, get, put
+from nc_accel.engines.embedding import MAX_ELEMENTS, Embedding, Slices, embed
 from nc_accel.engines.network import Json, Tensors
 from nc_accel.engines.request import ROWS, Op, Request, Stat, Unanswerable
 from nc_accel.template.bins import Dimension, Measure
@@ -52,7 +54,7 @@ class ProductNetwork:
         device: str | None = None,
     ) -> None:
         self._tensors, self._dimensions, self._measures = tensors, dimensions, measures
-        self._device = device
+        self._put = partial(put, device=device)
         self._owners = [d for d, dimension in enumerate(dimensions) for _ in dimension.axes]
         self._weights = self._put(tensors["weights"])
         self._plain = tuple(self._embed(d, {}) for d in range(len(dimensions)))
@@ -113,7 +115,7 @@ class ProductNetwork:
         if not grouped:
             return np.array(float(pooled.sum()))
         if len(grouped) == 1:
-            return _add_up(grouped[0].groups, self._get(grouped[0].vectors @ pooled), shape[0])
+            return _add_up(grouped[0].groups, get(grouped[0].vectors @ pooled), shape[0])
         return self._cross(pooled, grouped, shape)
 
     def _cross(self, pooled: Array, grouped: list[Slices], shape: list[int]) -> NDArray[np.float64]:
@@ -129,7 +131,7 @@ class ProductNetwork:
         for vectors, offsets in shorter:
             product = (product[:, None] * vectors).reshape(-1, self.rank)
             places = (places[:, None] + offsets).ravel()
-        values = self._get(product @ longest.T).ravel()
+        values = get(product @ longest.T).ravel()
         return _add_up((places[:, None] + last_places).ravel(), values, math.prod(shape)).reshape(shape)
 
     def _merge(self, slices: Slices, size: int) -> Slices:
@@ -154,16 +156,6 @@ class ProductNetwork:
             if owner == d
         ]
         return embed(self._dimensions[d], factors, self._tensors[f"shares.{d}"], self._put)
-
-    def _put(self, array: NDArray[Any]) -> Array:
-        if self._device is None:
-            return array
-        import torch
-
-        return torch.tensor(array, device=self._device)
-
-    def _get(self, array: Array) -> NDArray[np.float32]:
-        return array if self._device is None else array.cpu().numpy()
 
 
 def _add_up(places: NDArray[Any], values: NDArray[Any], size: int) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 T = TypeVar("T")
 
-_REMEMBERED_BYTES = 2**20
+_REMEMBERED_BYTES = 2**19
 
 
 class Op(StrEnum):

@@ -88,7 +88,7 @@ class Veto:
         self._ladders = ladders
         self._filters = [remembering(_Filter, size, size + _BUDGET // 8) for size in bins]
         self._plans = lru_cache(64)(self._plan)
-        self._tests = lru_cache(1024)(self._choose_tests)
+        self._tests = lru_cache(512)(self._choose_tests)
         self._members = lru_cache(32)(_members)
         self._matrix = lru_cache(32)(_matrix)
 

@@ -104,10 +104,10 @@ def _corrupt(cause: str) -> NcAccelError:
 def _views(blob: bytes | memoryview) -> Tensors:
     """The blob's tensors, in place. The library's reader would copy each."""
     start = 8 + int.from_bytes(blob[:8], "little")
-    tensors = {}
+    tensors, data = {}, np.frombuffer(blob, np.uint8)
     for name, entry in json.loads(bytes(blob[8:start])).items():
         shape = entry["shape"]
-        view = np.frombuffer(blob, _DTYPES[entry["dtype"]], math.prod(shape), start + entry["data_offsets"][0])
+        view = np.frombuffer(data, _DTYPES[entry["dtype"]], math.prod(shape), start + entry["data_offsets"][0])
         tensors[name] = np.require(view.reshape(shape), requirements="A")
     return tensors
 

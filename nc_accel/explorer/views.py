@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, count
 
-from nc_accel.charts.fields import words
 from nc_accel.engines.model import Model
 from nc_accel.errors import NcAccelError
 from nc_accel.explorer.scale import Scale
 from nc_accel.explorer.time_scales import time_scales
 from nc_accel.explorer.value_scales import category_scale, ordered_scale, step_scale
-from nc_accel.train.survey import is_closed
+from nc_accel.template.binning import is_closed
+from nc_accel.template.source import words
 
 Key = str | None
 Selection = Mapping[str, Sequence[Key | Sequence[Key]]]

@@ -210,7 +210,7 @@ def _peers(oid: int) -> frozenset[int]:
 def _members(scale: Scale, operands: list[Any]) -> Share:
     if scale.single:
         chosen = np.zeros(len(scale.values) + 2, np.float32)  # The last two places are NaN's and NULL's.
-        chosen[[scale.rank[value] for value in operands if value in scale.rank]] = 1
+        chosen[scale.ranks_of(operands)] = 1
         return Share(chosen[scale.low], False)
     result = _range(scale, exp.Between, [operands[0]] * 2)
     for value in operands[1:]:

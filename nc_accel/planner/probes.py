@@ -4,7 +4,8 @@ So collations, time zones and integer division are Postgres's, and nothing here 
 """
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -41,21 +42,30 @@ class Points:
 
     def __init__(self, dimension: Dimension) -> None:
         self.dimension = dimension
-        ends = list(zip(dimension.low, dimension.high, strict=True))
-        self.complete = all(low == high for low, high in ends)
-        self._bins: list[list[str | None]] = [[low] if low == high else [low, high] for low, high in ends]
+        self.complete = dimension.low == dimension.high
+        """Whether every value that a row can have is among them."""
         if dimension.column.kind == Kind.INTEGER and not self.complete:
-            spans = [range(int(low), int(high)) if low and high else range(0) for low, high in ends]
-            if sum(span.stop - span.start for span in spans) <= _EVERY_VALUE_UP_TO:
-                self._bins = [[*map(str, span), high] for span, (_, high) in zip(spans, ends, strict=True)]
-                self.complete = True
-        sizes = np.array([len(points) for points in self._bins])
+            self.complete = (
+                sum(int(high) - int(low) for low, high in self._ends() if low and high) <= _EVERY_VALUE_UP_TO
+            )
+        sizes = np.array([len(self._of_bin(low, high)) for low, high in self._ends()])
         self.starts = np.cumsum(sizes) - sizes
         self.count = int(sizes.sum())
+        self._arrays: dict[str, bytes] = {}
+
+    def _ends(self) -> Iterator[tuple[str | None, str | None]]:
+        return zip(self.dimension.low, self.dimension.high, strict=True)
+
+    def _of_bin(self, low: str | None, high: str | None) -> list[str | None]:
+        if low is None or high is None or low == high:
+            return [low]
+        return list(map(str, range(int(low), int(high) + 1))) if self.complete else [low, high]
 
     def array(self, encoding: str) -> bytes:
-        elements = b"".join([values.array_element(text, encoding) for texts in self._bins for text in texts])
-        return values.write_array(Oid.text, self.count, elements)
+        if encoding not in self._arrays:
+            elements = [values.array_element(text, encoding) for ends in self._ends() for text in self._of_bin(*ends)]
+            self._arrays[encoding] = values.write_array(Oid.text, self.count, b"".join(elements))
+        return self._arrays[encoding]
 
     def agree(self, ranks: NDArray[Any]) -> NDArray[np.bool_]:
         """[points] -> [bins] Whether all the points of a bin have one rank."""
@@ -84,15 +94,20 @@ class Scale:
         decoded = {data: values.from_binary(self.type, data, encoding) for data in set(elements) if data is not None}
         self.values = sorted({value for value in decoded.values() if value == value})
         """The key's distinct values. NaN ranks one past the last, and NULL is -1."""
-        self.rank = {value: rank for rank, value in enumerate(self.values)}
+        rank = {value: rank for rank, value in enumerate(self.values)}
         ranks = np.array(
-            [-1 if data is None else self.rank.get(decoded[data], len(self.values)) for data in elements], np.int32
+            [-1 if data is None else rank.get(decoded[data], len(self.values)) for data in elements], np.int32
         )
         self.low = np.minimum.reduceat(ranks, points.starts)
         self.high = np.maximum.reduceat(ranks, points.starts)
         self.present = (self.low >= 0).astype(np.float32)
         self.single = bool((self.low == self.high).all())
         self.bounded &= bool(((self.low < 0) == (self.high < 0)).all())
+
+    def ranks_of(self, operands: list[Any]) -> list[int]:
+        """Of those that are among the values."""
+        places = [(bisect_left(self.values, value), value) for value in operands]
+        return [at for at, value in places if self.values[at : at + 1] == [value]]
 
     def span(self, start: int, stop: int) -> tuple[NDArray[np.float32], list[int]]:
         """For the ranks from `start` to before `stop`: a mask of the bins inside, and the bins that are split."""
@@ -103,7 +118,7 @@ class Scale:
     @cached_property
     def true(self) -> NDArray[np.float32]:
         """[bins] For a condition, 1 where it holds."""
-        return (self.low == self.rank.get(1, -2)).astype(np.float32)
+        return np.isin(self.low, self.ranks_of([1])).astype(np.float32)
 
 
 class Labels(NamedTuple):

@@ -15,8 +15,8 @@ from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.rewrite import ScanPlan
 from nc_accel.planner.values import Arguments, Oid
 
-_REMEMBERED_BINS = 500_000
-_BINS_OF_A_SLOT = 100
+_REMEMBERED_BINS = 250_000
+_BINS_OF_A_SLOT = 50
 """What a remembered share weighs beside its mask, for each literal."""
 
 

@@ -5,8 +5,10 @@ neither. Function names are hidden from it, and each literal is a numbered slot 
 """
 
 import re
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 from sqlglot import exp
@@ -41,16 +43,27 @@ class Parsed:
     """The functions, operators and types that a schema on the search path could shadow."""
 
 
+class _Writer(threading.local):
+    """One generator for each thread, since the compiled sqlglot leaks a little memory with each that is made."""
+
+    def __init__(self) -> None:
+        self.generator = _DIALECT.generator(normalize_functions=False, unsupported_level=ErrorLevel.RAISE)
+
+
+_WRITER = _Writer()
+
+
 class Sql:
     """Text with slots for a statement's literals."""
 
+    __slots__ = ("_text", "slots")
+
     def __init__(self, text: str) -> None:
-        self._text = text
         self.slots = tuple(map(int, _SLOT.findall(text)))
-        self._format = _SLOT.sub(r"{\1}", text.replace("{", "{{").replace("}", "}}")) if self.slots else None
+        self._text = _SLOT.sub(r"{\1}", text.replace("{", "{{").replace("}", "}}")) if self.slots else text
 
     def fill(self, literals: tuple[str, ...]) -> str:
-        return self._text if self._format is None else self._format.format(*literals)
+        return self._text.format(*literals) if self.slots else self._text
 
 
 def parse(statement: Statement, parameters: int) -> Parsed:
@@ -67,7 +80,7 @@ def parse(statement: Statement, parameters: int) -> Parsed:
     _restore(tree, len(statement.literals), parameters, escapes)
     for select in tree.find_all(exp.Select):
         _unnest_joins(select)
-    return Parsed(prefix, tree, frozenset(_check(tree)) | allowed.COMMON_OPERATORS | allowed.TYPES)
+    return Parsed(prefix, tree, _with_common_names(frozenset(_check(tree))))
 
 
 def without_cursor(sql: str) -> str:
@@ -80,7 +93,7 @@ def render(node: exp.Expr, replace: Callable[[exp.Expr], str | None] | None = No
     """The node as SQL with open slots. `replace` may give other text for any node in it."""
     if replace:
         node = node.transform(lambda part: part if (text := replace(part)) is None else verbatim(text))
-    return _DIALECT.generate(node, normalize_functions=False, unsupported_level=ErrorLevel.RAISE)
+    return _WRITER.generator.generate(node, copy=not replace)
 
 
 def verbatim(text: str) -> exp.Expr:
@@ -125,6 +138,11 @@ def output_name(node: exp.Expr) -> str | None:
     if isinstance(node, exp.Case) and node.args.get("default"):
         return output_name(node.args["default"])
     return "extract" if isinstance(node, exp.Extract) else None
+
+
+@lru_cache
+def _with_common_names(names: frozenset[str]) -> frozenset[str]:
+    return names | allowed.COMMON_OPERATORS | allowed.TYPES
 
 
 def _numbered(statement: Statement) -> tuple[str, set[int]]:

@@ -23,13 +23,17 @@ class Accelerator:
         self._served: tuple[Served, ...] = ()
         self._candidates: list[Candidate] = []
 
-    def candidates(self, database: str, sql: str) -> list[Candidate]:
-        """The models whose table the text may name, the latest trained first."""
+    def refresh(self) -> None:
+        """Takes up the watcher's models, and lets go of those that it has replaced."""
         if (served := self.watcher.served) is not self._served:
             kept = {id(candidate.served.model): candidate.planner for candidate in self._candidates}
             ordered = sorted(served, key=lambda one: one.model.trained_at, reverse=True)
             self._candidates = [_candidate(one, kept.get(id(one.model)) or Planner(one.model)) for one in ordered]
             self._served = served
+
+    def candidates(self, database: str, sql: str) -> list[Candidate]:
+        """The models whose table the text may name, the latest trained first."""
+        self.refresh()
         text = sql.lower()
         return [
             candidate

@@ -20,6 +20,7 @@ import psycopg
 
 from nc_accel.catalog.connect import Connection, connect, explain
 from nc_accel.catalog.watch import Served, Watcher
+from nc_accel.engines.estimate import error_by_group
 from nc_accel.engines.model import Model
 from nc_accel.engines.request import Cells, Op, Request
 from nc_accel.errors import NcAccelError
@@ -170,10 +171,7 @@ def true_error(conn: Connection, model: Model, request: Request, cells: Cells) -
     worst = 0.0
     for column, stat in enumerate(request.stats):
         truth = {group: float(values[column] or 0) for group, values in truths.items()}
-        estimate = dict(zip(groups, cells.values[stat].tolist(), strict=True))
-        miss = max((abs(estimate.get(group, 0) - truth.get(group, 0)) for group in {*truth, *estimate}), default=0)
-        tallest = max(map(abs, truth.values()), default=0)
-        worst = max(worst, miss / tallest if tallest else math.inf if miss else 0.0)
+        worst = max(worst, error_by_group(dict(zip(groups, cells.values[stat].tolist(), strict=True)), truth))
     return worst
 
 
@@ -183,7 +181,7 @@ def _exact_sql(model: Model, request: Request) -> str:
     for position in sorted({*request.masks, *request.groupings}):
         dimension = model.dimensions[position]
         written = model.template.dimensions[dimension.name]
-        key = binning.key_sql(dimension.column, dimension.spec, closed=bool(written.bins) and written.range is None)
+        key = binning.key_sql(dimension.column, dimension.spec, closed=binning.is_closed(written))
         passing = np.flatnonzero(request.masks.get(position, np.ones(dimension.size)))
         grouping = request.groupings.get(position)
         keys = ",".join(str(dimension.keys[index]) for index in passing)

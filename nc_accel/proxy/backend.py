@@ -7,6 +7,7 @@ transaction block, else by ending the implicit transaction, provided that the cl
 from collections import OrderedDict
 from collections.abc import Callable, Generator
 from functools import lru_cache
+from hashlib import blake2b
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
@@ -77,10 +78,19 @@ def description_of(replies: list[tuple[int, bytes]]) -> Description:
     return Description(wire.read_types(bodies.get(_PARAMETERS, b"\0\0")), wire.read_columns(header), header)
 
 
-@lru_cache(maxsize=1024)
-def _shared(sql: bytes) -> bytes:
-    """One copy of a text for all the connections that have prepared it."""
-    return sql
+@lru_cache(maxsize=256)
+def _one_copy(value: Any) -> Any:
+    return value
+
+
+def shared(value: T) -> T:
+    """One copy of a value for all the connections that keep an equal one."""
+    return _one_copy(value)
+
+
+def _digest(sql: bytes) -> bytes:
+    """Stands for a statement's text, so that long statements do not make a connection large."""
+    return blake2b(sql, digest_size=20).digest()
 
 
 _SAVE = run_fresh(b"SAVEPOINT nc_accel")
@@ -154,7 +164,7 @@ class Backend:
 
     def prepared(self, sql: bytes, types: tuple[int, ...], context: Any) -> tuple[bytes, Description] | None:
         """What `prepare` would give, if it needs no round trip."""
-        if found := self._prepared.get(key := (sql, types, context)):
+        if found := self._prepared.get(key := (_digest(sql), types, context)):
             self._prepared.move_to_end(key)
         return found
 
@@ -168,7 +178,7 @@ class Backend:
         closing = Batch(b"".join(map(wire.close_statement, self._obsolete)), len(self._obsolete))
         replies = yield from self.send(closing.then(Batch(wire.parse(name, sql, types), 1)).then(describe(name)))
         self._obsolete.clear()
-        found = self._prepared[_shared(sql), types, context] = name, description_of(replies)
+        found = self._prepared[_digest(sql), types, context] = name, shared(description_of(replies))
         return found
 
     def forget(self) -> None:

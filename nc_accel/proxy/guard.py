@@ -27,6 +27,9 @@ from nc_accel.proxy.backend import Backend, Batch, Task
 from nc_accel.proxy.commands import Asked
 from nc_accel.template.source import quote_name
 
+_INSPECTIONS = 16
+"""Remembered on each connection."""
+
 _MEANING = (
     *("TimeZone", "client_encoding", "standard_conforming_strings", "DateStyle", "IntervalStyle", "extra_float_digits"),
     *("lc_time", "lc_numeric", "lc_monetary", "timezone_abbreviations", "transform_null_equals", "array_nulls"),
@@ -93,6 +96,7 @@ class _Look(NamedTuple):
     """Or what is wrong with them."""
     isolation: bytes | None
     has_written: bool
+    snapshot: bytes | None
     meaning: tuple[bytes | None, ...]
     time_zone: str
     shortest_floats: bool
@@ -116,7 +120,7 @@ def _touch(ask: Admit, encoding: str) -> Batch:
     return batch
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _read(row: bytes) -> _Look:
     values = wire.read_row(row)
     settings: Settings | str
@@ -126,12 +130,21 @@ def _read(row: bytes) -> _Look:
         )
     except NcAccelError as error:
         settings = str(error)
-    isolation, xid, _, _, *rest = values[len(DEFAULTS) :]
+    isolation, xid, snapshot, _, *rest = values[len(DEFAULTS) :]
     meaning, tables = rest[: len(_MEANING) + 2], rest[len(_MEANING) + 2 :]
     triples = tuple(tuple(tables[at : at + 3]) for at in range(0, len(tables), 3))
     named = dict(zip(_MEANING, meaning, strict=False))
     time_zone, shortest_floats = (named["TimeZone"] or b"").decode(), int(named["extra_float_digits"] or 0) > 0
-    return _Look(settings, isolation, xid is not None, tuple(meaning), time_zone, shortest_floats, triples)
+    return _Look(
+        settings,
+        isolation,
+        xid is not None,
+        snapshot,
+        backend.shared(tuple(meaning)),
+        time_zone,
+        shortest_floats,
+        triples,
+    )
 
 
 class Guard:
@@ -143,7 +156,8 @@ class Guard:
         self._proven = False
         """Whether the look has run here before, so that it needs no savepoint."""
         self._inspected: dict[Hashable, frozenset[str]] = {}
-        """For the latest inspections that were passed: the names that were shadowed."""
+        """For the latest inspections that were passed in `_snapshot`: the names that were shadowed."""
+        self._snapshot: bytes | None = None
 
     def admit(
         self, ask: Admit, served: Served, asked: Asked, encoding: str, meanwhile: Callable[[], None] | None
@@ -175,7 +189,8 @@ class Guard:
             shadowed, later = yield from self._inspect(served, verdict, before, after, asked)
             settings = self._judge(seen := _read(later or row), ask, verdict, hint)
             if later in (None, row):
-                self._inspected = {key: shadowed, **dict(islice(self._inspected.items(), 15))}
+                kept = islice(self._inspected.items(), _INSPECTIONS - 1 if seen.snapshot == self._snapshot else 0)
+                self._inspected, self._snapshot = {key: shadowed, **dict(kept)}, seen.snapshot
         if not shadowed.isdisjoint(ask.names):
             raise Refusal(Why.SHADOWED, f"{min(shadowed & ask.names)} has another definition on the search_path")
         described = None if prepared is None else backend.description_of(replies)

@@ -5,9 +5,9 @@ import logging
 import signal
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import uvloop
@@ -20,8 +20,7 @@ from nc_accel.proxy.config import ProxyConfig, join_address, split_address
 from nc_accel.proxy.listener import Seats, bind, is_exposed
 from nc_accel.proxy.login import admits_without_password
 from nc_accel.proxy.logs import LogStyle
-from nc_accel.proxy.status import status_server
-from nc_accel.proxy.supervisor import Supervisor
+from nc_accel.proxy.metrics import Report
 from nc_accel.proxy.tls import load_identity
 from nc_accel.proxy.upstream import Upstream
 from nc_accel.proxy.worker import Worker, prepare_process
@@ -47,8 +46,10 @@ def serve(config: ProxyConfig, logs: LogStyle | None = None) -> None:
             log.info("serving", extra=about)
 
         if config.workers > 1:
+            from nc_accel.proxy.supervisor import Supervisor
+
             supervisor = Supervisor(config, sockets, logs)
-            with status_server(config.metrics, upstream, supervisor.reports) as status_port:
+            with _reporting(config.metrics, upstream, supervisor.reports) as status_port:
                 supervisor.run(announce)
         else:
             worker = Worker(config, sockets, Seats([0], 0))
@@ -64,7 +65,7 @@ def serve(config: ProxyConfig, logs: LogStyle | None = None) -> None:
                     asyncio.get_running_loop().add_signal_handler(number, on_signal)
                 announce()
 
-            with status_server(config.metrics, upstream, lambda: [worker.report()]) as status_port:
+            with _reporting(config.metrics, upstream, lambda: [worker.report()]) as status_port:
                 worker.run(on_ready)
     log.info("stopped")
 
@@ -104,7 +105,7 @@ def running(config: ProxyConfig) -> Iterator[RunningProxy]:
         host, port = sockets[0].getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         worker = Worker(config, sockets, Seats([0], 0))
-        with status_server(config.metrics, upstream, lambda: [worker.report()]) as status_port:
+        with _reporting(config.metrics, upstream, lambda: [worker.report()]) as status_port:
             thread = threading.Thread(target=run, name="nc_accel-proxy", daemon=True)
             thread.start()
             loop = started.result()
@@ -113,6 +114,17 @@ def running(config: ProxyConfig) -> Iterator[RunningProxy]:
             finally:
                 loop.call_soon_threadsafe(worker.stop, 0.0)
                 thread.join()
+
+
+def _reporting(
+    address: str | None, upstream: Upstream, reports: Callable[[], Sequence[Report]]
+) -> AbstractContextManager[int | None]:
+    """Gives the port of /metrics. A proxy without one does not spend memory on the HTTP server's modules."""
+    if address is None:
+        return nullcontext()
+    from nc_accel.proxy.status import status_server
+
+    return status_server(address, upstream, reports)
 
 
 @contextmanager

@@ -79,6 +79,9 @@ class Session:
         if task := self._task:
             self._task = None
             task.close()
+        # A session lies in reference cycles. These are its bulk, and need not wait for the collector.
+        self._statements.clear()
+        self._responder.server.forget()
 
     def from_client(self, data: bytes) -> None:
         if self._buffer:

@@ -9,8 +9,9 @@ from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from nc_accel.proxy.config import split_address
+from nc_accel.proxy.exposition import render
 from nc_accel.proxy.listener import bind
-from nc_accel.proxy.metrics import Report, render
+from nc_accel.proxy.metrics import Report
 from nc_accel.proxy.upstream import Upstream
 
 
@@ -24,9 +25,7 @@ def health(reports: Sequence[Report], postgres: bool) -> tuple[int, dict[str, ob
 
 
 @contextmanager
-def status_server(
-    address: str | None, upstream: Upstream, reports: Callable[[], Sequence[Report]]
-) -> Iterator[int | None]:
+def status_server(address: str, upstream: Upstream, reports: Callable[[], Sequence[Report]]) -> Iterator[int]:
     """Serves from threads, and gives the port."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -59,8 +58,8 @@ def status_server(
         threading.Thread(target=server.serve_forever, args=(0.2,), name="nc_accel-status", daemon=True).start()
         return server
 
-    sockets = bind(*split_address(address)) if address else []
+    sockets = bind(*split_address(address))
     with ExitStack() as stack:
         for sock in sockets:
             stack.callback(stack.enter_context(start(sock)).shutdown)
-        yield sockets[0].getsockname()[1] if sockets else None
+        yield sockets[0].getsockname()[1]

@@ -10,6 +10,7 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Sequence
+from itertools import count
 
 import uvloop
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
@@ -26,6 +27,8 @@ from nc_accel.proxy.usage import Usage
 log = logging.getLogger(__name__)
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+_TICK_SECONDS, _TICKS_BETWEEN_TRIMS = 0.25, 20
 
 READY_SECONDS = 15.0
 """How long clients wait at the start for models to load. After that they are served, and forwarded meanwhile."""
@@ -62,16 +65,20 @@ class Worker:
         await self._listener.drained()
 
     async def _tidy(self) -> None:
-        """Gives a replaced model's memory back: it lies in reference cycles, and then in glibc's free lists."""
+        """Gives a replaced model's memory back: it lies in reference cycles, and then in glibc's free lists.
+
+        Soon, or its successor's caches would grow beside its own, and leave holes once those are freed.
+        """
         trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
         seen = tidied = None
-        while True:
-            await asyncio.sleep(5)
+        for tick in count():
+            await asyncio.sleep(_TICK_SECONDS)
             before, seen = seen, [(each.model.template.name, each.version) for each in self.watcher.served]
             if seen == before != tidied:
+                self.accelerator.refresh()
                 gc.collect()
                 tidied = seen
-            if trim:
+            if trim and tick % _TICKS_BETWEEN_TRIMS == 0:
                 await asyncio.to_thread(trim, 0)
 
     def stop(self, seconds: float) -> None:
@@ -122,7 +129,8 @@ def prepare_process() -> None:
         for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 2**21), (_M_TRIM_THRESHOLD, 2**22)):
             mallopt(option, value)
     gc.freeze()  # Full collections then skip the modules, which are most of the objects.
-    gc.set_threshold(10_000)
+    # Syntax trees are cycles. Left longer, the dead ones pile up and scatter the live objects over Python's arenas.
+    gc.set_threshold(2000, 3, 2)
     # Each client takes two descriptors.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):

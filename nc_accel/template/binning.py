@@ -110,6 +110,11 @@ def _outwards(text: str, direction: float) -> int | float:
     return math.nextafter(near, direction) if is_inside else near
 
 
+def is_closed(spec: DimensionSpec) -> bool:
+    """Whether the range comes from the data, so that its top belongs to the last bin."""
+    return spec.bins is not None and spec.range is None
+
+
 def key_sql(column: Column, spec: DimensionSpec, *, closed: bool = False) -> str:
     """The key of a row's bin, never NULL. With `closed`, the top of the range belongs to the last bin."""
     value = value_sql(column)

@@ -1,7 +1,6 @@
 """A sensible template for a table, from a sample of its rows."""
 
 import math
-import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -15,7 +14,7 @@ import psycopg
 from nc_accel.errors import NcAccelError
 from nc_accel.template.binning import check_dimension
 from nc_accel.template.describe import describe
-from nc_accel.template.source import Column, Kind, Source, quote_name
+from nc_accel.template.source import Column, Kind, Source, quote_name, words
 from nc_accel.template.spec import DimensionSpec, Grain, Template
 
 MAX_DIMENSIONS = 12
@@ -57,7 +56,7 @@ class Sample:
     @property
     def words(self) -> list[str]:
         """Of the name: `pickupLon` and `pickup_lon` both end in `lon`."""
-        return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.column.name).lower()) or [""]
+        return words(self.column.name) or [""]
 
     @property
     def is_place(self) -> bool:

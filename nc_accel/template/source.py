@@ -1,5 +1,6 @@
 """A template's table, as Postgres describes it."""
 
+import re
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -30,6 +31,11 @@ class Kind(StrEnum):
 def quote_name(name: str) -> str:
     """An identifier as SQL."""
     return '"' + name.replace('"', '""') + '"'
+
+
+def words(name: str) -> list[str]:
+    """The words of a name in snake case, camel case or prose."""
+    return [word.lower() for word in re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nc_accel.catalog.connect import Connection
-from nc_accel.engines.estimate import error_of
+from nc_accel.engines.estimate import error_by_group
 from nc_accel.engines.model import Model
 from nc_accel.engines.network import Json
 from nc_accel.planner import offline
@@ -38,12 +38,6 @@ class _Trial:
 def values_by_group(rows: Iterable[Sequence[Any]], keys: int, column: int | None = None) -> Values:
     """One aggregate of an answer whose first `keys` columns name the groups. NULL counts as 0."""
     return {_group(row[:keys]): float(row[keys if column is None else column] or 0) for row in rows}
-
-
-def true_error(estimate: Values, truth: Values) -> float:
-    """`error_of` one aggregate, given by group. A missing or extra group counts as 0."""
-    pairs = [(estimate.get(group, 0.0), truth.get(group, 0.0)) for group in {*estimate, *truth}]
-    return error_of(*np.array(pairs).T) if pairs else 0.0
 
 
 def evaluate(
@@ -100,7 +94,7 @@ def _trial(query: Query, answer: offline.Answer, rows: Sequence[Sequence[Any]]) 
     if query.function == "avg":
         groups = {group for group, count in values_by_group(rows, keys, -1).items() if count >= LEAST_ROWS_FOR_MEAN}
     pairs = [(estimate.get(group, 0.0), truth.get(group, 0.0)) for group in groups]
-    return _Trial(query, str(answer.route), answer.error_bound, true_error(estimate, truth), pairs)
+    return _Trial(query, str(answer.route), answer.error_bound, error_by_group(estimate, truth), pairs)
 
 
 def _breakdown(trials: Sequence[_Trial]) -> Json:

@@ -23,7 +23,7 @@ from nc_accel.template.spec import Template
 from nc_accel.train.cube import Cube
 from nc_accel.train.numbering import Discovered, Field, Surveyed
 from nc_accel.train.spill import Spill
-from nc_accel.train.survey import Outline, Rows, is_closed, literal, survey_dimension, survey_table
+from nc_accel.train.survey import Outline, Rows, literal, survey_dimension, survey_table
 
 _SETTINGS = {
     # Off, a policy that would hide rows raises an error instead.
@@ -107,7 +107,7 @@ def read_cube(
                 raise NcAccelError(f"table {template.table} is empty; load its rows before training")
             numberings: list[Discovered | Surveyed] = []
             for name, spec in outline.specs.items():
-                column, closed = columns[name], is_closed(template.dimensions[name])
+                column, closed = columns[name], binning.is_closed(template.dimensions[name])
                 numberings.append(
                     Discovered(column, spec)
                     if Discovered.suits(column, spec)
@@ -203,7 +203,10 @@ def _stats(outline: Outline) -> dict[Stat, list[Field]]:
 
 def _fields(template: Template, numberings: Sequence[Discovered | Surveyed], outline: Outline) -> list[Field]:
     keys = [
-        (binning.key_sql(each.column, each.spec, closed=is_closed(template.dimensions[each.column.name])), ">i8")
+        (
+            binning.key_sql(each.column, each.spec, closed=binning.is_closed(template.dimensions[each.column.name])),
+            ">i8",
+        )
         for each in numberings
     ]
     edges = [field for each in numberings for field in each.fields]

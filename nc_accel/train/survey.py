@@ -53,7 +53,7 @@ def survey_table(
     rows: Rows, template: Template, columns: Mapping[str, Column], like: Mapping[str, Dimension]
 ) -> Outline:
     """One pass, which Postgres may run in parallel. `like` lends its ranges."""
-    closed = [name for name, spec in template.dimensions.items() if is_closed(spec)]
+    closed = [name for name, spec in template.dimensions.items() if binning.is_closed(spec)]
     ranged = dict.fromkeys([*template.measures, *(name for name in closed if name not in like)])
     fields = ["count(*)", "NULL"]
     if template.append_only is not None:
@@ -118,8 +118,3 @@ def survey_dimension(
     if len({key for key, _, _ in bins}) < len(bins):
         raise NcAccelError(f"two values of dimension {quote_name(column.name)} have the same hash; leave it out")
     return binning.make_dimension(column, spec, bins, zone)
-
-
-def is_closed(spec: DimensionSpec) -> bool:
-    """Whether the range comes from the data, so that its top belongs to the last bin."""
-    return spec.bins is not None and spec.range is None

@@ -2,8 +2,8 @@ import math
 
 from nc_accel.catalog.store import Catalog
 from nc_accel.embedded import free_port
+from nc_accel.engines.estimate import error_by_group
 from nc_accel.planner import offline
-from nc_accel.train.evaluate import true_error
 from nc_accel.train.queries import dashboard_queries
 from tests.catalog.support import create_sales, publish
 
@@ -142,6 +142,6 @@ def test_evaluate(cli, db, dsn, tmp_path):
 
 
 def test_the_error_is_the_worst_bar_over_the_tallest():
-    assert true_error({("a",): 90, ("extra",): 30}, {("a",): 100, ("b",): -200}) == 1
-    assert true_error({("a",): 90, ("extra",): 30}, {("a",): 100}) == 0.3
-    assert (true_error({}, {}), true_error({(): 1}, {(): 0})) == (0, math.inf)
+    assert error_by_group({("a",): 90, ("extra",): 30}, {("a",): 100, ("b",): -200}) == 1
+    assert error_by_group({("a",): 90, ("extra",): 30}, {("a",): 100}) == 0.3
+    assert (error_by_group({}, {}), error_by_group({(): 1}, {(): 0})) == (0, math.inf)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from nc_accel.engines.estimate import error_of
+from nc_accel.engines.estimate import error_by_group, error_of
 from nc_accel.planner import compare
 from nc_accel.planner.compare import Role
 from nc_accel.train import evaluate
@@ -19,7 +19,7 @@ def test_rows_groups_and_arrays_agree():
         dense = rng.integers(-2, 9, size=(2, 3)) * (rng.random((2, 3)) < 0.6)
         rows = [[(group, value) for group, value in enumerate(side.tolist()) if value] for side in dense]
         assert compare.true_error(*rows, ROLES) == error_of(*dense)
-        assert evaluate.true_error(*(evaluate.values_by_group(side, 1) for side in rows)) == error_of(*dense)
+        assert error_by_group(*(evaluate.values_by_group(side, 1) for side in rows)) == error_of(*dense)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ Each query goes through the proxy under several settings. Postgres gives the tru
 from collections import Counter
 
 from nc_accel.catalog.store import Catalog
-from nc_accel.train.evaluate import true_error, values_by_group
+from nc_accel.engines.estimate import error_by_group
+from nc_accel.train.evaluate import values_by_group
 from nc_accel.train.queries import dashboard_queries
 from training.benchmarks import harness
 
@@ -38,7 +39,7 @@ def measure(dsn: str, through: str, name: str, count: int, seed: int) -> list[li
                 routes[report["route"]] += 1
                 if report["route"] != "postgres":
                     answer = proxy.run(query.sql)
-                    error = true_error(values_by_group(answer.rows, len(query.keys)), truth)
+                    error = error_by_group(values_by_group(answer.rows, len(query.keys)), truth)
                     if answer.route != "network" and error > ROUNDING:
                         raise SystemExit(f"an exact answer is wrong: {query.sql}")
                     if answer.route == "network" and answer.error_bound < float("inf"):

@@ -13,7 +13,8 @@ import duckdb
 import numpy as np
 
 from nc_accel.catalog.store import Catalog
-from nc_accel.train.evaluate import true_error, values_by_group
+from nc_accel.engines.estimate import error_by_group
+from nc_accel.train.evaluate import values_by_group
 from training.benchmarks import harness, paper
 from training.benchmarks.paper import View
 
@@ -143,7 +144,7 @@ def describe(contender: Contender, views: list[View], postgres: Contender, netwo
     for view, *answers in zip(views, contender.answers, postgres.answers, strict=True):
         estimate, truth = (values_by_group(answer.rows, len(view.keys)) for answer in answers)
         pairs += [(estimate.get(group, 0), truth.get(group, 0)) for group in {*estimate, *truth}]
-        errors.append(true_error(estimate, truth))
+        errors.append(error_by_group(estimate, truth))
     seconds = [answer.seconds for answer in contender.answers]
     routes = Counter(answer.route for answer in contender.answers)
     shares = ", ".join(f"{count / len(views):.0%} {route}" for route, count in routes.most_common())

@@ -18,9 +18,10 @@ import psutil
 import psycopg
 
 from nc_accel.catalog.store import Catalog
+from nc_accel.engines.estimate import error_by_group
 from nc_accel.template.files import read_template
 from nc_accel.train import job
-from nc_accel.train.evaluate import Values, true_error, values_by_group
+from nc_accel.train.evaluate import Values, values_by_group
 from nc_accel.train.queries import Query, dashboard_queries
 from training.benchmarks import harness
 
@@ -70,7 +71,7 @@ class Visitor:
         alias = f" AS a{self.rng.randrange(10**9)}" if self.rng.random() < 0.2 else ""
         sql = query.selecting(f"{query.function}({query.argument}){alias}")
         rows = self._ask(f"{hint or self.rng.choice(_HINTS)} {sql}")
-        self._judge(sql, true_error(values_by_group(rows, len(query.keys)), truth))
+        self._judge(sql, error_by_group(values_by_group(rows, len(query.keys)), truth))
 
     def scan(self) -> None:
         self.dashboard("/*+ EXACT */")
