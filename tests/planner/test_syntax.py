@@ -1,6 +1,8 @@
 """The planner must read SQL as Postgres does, and write it back unchanged in meaning."""
 
+import gc
 import random
+import sys
 
 import psycopg
 import pytest
@@ -47,6 +49,19 @@ def test_the_tree_means_what_the_text_means(db):
             assert db.execute(Sql(text).fill(statement.literals)).fetchone() == expected, (sql, text)
         compared += 1
     assert compared > 600
+
+
+def test_rendering_keeps_no_memory():
+    tree = parse(lex("SELECT a + 1")[0], 0).tree
+
+    def blocks():
+        for _ in range(1000):
+            render(tree)
+        gc.collect()
+        return sys.getallocatedblocks()
+
+    before = blocks()
+    assert blocks() - before < 500
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,6 @@ def test_workers_act_as_one_proxy_are_replaced_and_die_with_their_parent(databas
 DOUBLING = """
 from dataclasses import replace
 from nc_accel.engines.estimator import Estimator
-from tests.support import eventually
 
 def doubled(*arguments, honest=Estimator.answer, **options):
     cells = honest(*arguments, **options)
