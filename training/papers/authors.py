@@ -59,7 +59,7 @@ class Recorded:
         return shares, float((self.counts[0] * self.masks[0])[:FITTED].sum() / passing.sum())
 
     def mark(self, views: list[NDArray[Any]]) -> Json:
-        truth = np.hstack(self.counts)[FITTED:].ravel()
+        truth = np.hstack(self.counts)[FITTED:].ravel().astype(np.float64)
         return {"rae": {"count": relative_absolute_error(np.hstack(views).ravel(), truth)}}
 
 

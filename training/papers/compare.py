@@ -97,7 +97,8 @@ def dashboard(template: Template, ranges: int, **options: Any) -> Template:
 
     A range on a part of a time would be many ranges of its bins, so each part is a column, as in the LVI paper.
     """
-    table, dimensions = template.table, {}
+    table = template.table
+    dimensions: Json = {}
     for name, spec in template_data(template)["dimensions"].items():
         if "parts" in spec:
             table, dimensions = f"{table}_parts", dimensions | {part: {} for part in spec["parts"]}
@@ -152,8 +153,8 @@ def through_proxy(lab: Lab) -> Json:
             time.sleep(0.2)
         with psycopg.connect(proxy.dsn(lab.dsn), autocommit=True) as conn:
             conn.add_notice_handler(lambda notice: notices.append(notice.message_detail or "{}"))
-            shown = dict(conn.execute(_QUERY).fetchall())
-    truth = dict(lab.conn.execute(_QUERY).fetchall())
-    sides = (np.array([side.get(hour, 0) for hour in shown | truth], float) for side in (shown, truth))
+            shown: dict[int, int] = dict(conn.execute(_QUERY).fetchall())
+    truth: dict[int, int] = dict(lab.conn.execute(_QUERY).fetchall())
+    sides = (np.array([side.get(hour, 0) for hour in shown | truth], np.float64) for side in (shown, truth))
     notice = json.loads(notices[0]) if notices else {}
     return {"route": notice.get("route", "postgres"), "bound": notice.get("error_bound"), "error": error_of(*sides)}
