@@ -11,6 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 from nc_accel.planner.settings import Settings
 from nc_accel.planner.values import Parameters
 
+Reads = tuple[tuple[str, tuple[str, ...]], ...]
+"""Each table as a statement names it, with the columns that it mentions."""
+
 
 class Description(NamedTuple):
     types: tuple[int, ...]
@@ -42,8 +45,7 @@ class Row(NamedTuple):
 class Admit:
     """May this connection be answered from the model now? Always the first ask. Reply: a Context."""
 
-    reads: tuple[tuple[str, tuple[str, ...]], ...]
-    """Each table as the statement names it, with the columns that it mentions."""
+    reads: Reads
     names: frozenset[str]
     """The functions, operators and types that must mean Postgres's own."""
     joined: bool

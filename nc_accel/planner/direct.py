@@ -18,7 +18,7 @@ from nc_accel.planner import numerals
 from nc_accel.planner.aggregates import stat_of
 from nc_accel.planner.asks import Context
 from nc_accel.planner.fields import MeasureField
-from nc_accel.planner.keys import KeyMaker, spell
+from nc_accel.planner.keys import Key, KeyMaker, spell
 from nc_accel.planner.probes import Labels
 from nc_accel.planner.scans import Scan, output_at
 from nc_accel.planner.syntax import Sql, bare, output_name, slot_of
@@ -94,7 +94,10 @@ def find_listing(scan: Scan, formulas: Mapping[int, exp.Expr | None], maker: Key
     clauses = {clause for clause, value in select.args.items() if value}
     if select.parent or scan.given or scan.residue or not clauses <= _CLAUSES:
         return None
-    if ("group" in clauses) != bool(scan.keys) or any(key.reads_clock for key in scan.keys):
+    group = select.args.get("group")
+    if not select.expressions or len(group.expressions if group else ()) != len(scan.keys):
+        return None
+    if not all(map(_has_lasting_labels, scan.keys)):
         return None
     nodes, sorts = [output.unalias() for output in select.expressions], []
     names = list(map(output_name, select.expressions))
@@ -114,9 +117,15 @@ def find_listing(scan: Scan, formulas: Mapping[int, exp.Expr | None], maker: Key
     values = [value for value in found if value is not None]
     limit = select.args.get("limit")
     slot = slot_of(limit.expression) if isinstance(limit, exp.Limit) and not limit.args.get("limit_options") else None
-    if not values or len(values) < len(found) or (limit and (slot is None or slot < 0)):
+    if len(values) < len(found) or (limit and (slot is None or slot < 0)):
         return None
     return Listing(values, len(names), sorts, slot)
+
+
+def _has_lasting_labels(key: Key) -> bool:
+    """A user's type can be altered at any time, and with it what a cast gives."""
+    casts = key.node.find_all(exp.DataType)
+    return not key.reads_clock and not any(cast.this == exp.DataType.Type.USERDEFINED for cast in casts)
 
 
 def _value(node: exp.Expr, scan: Scan, formulas: Mapping[int, exp.Expr | None], maker: KeyMaker) -> Value | None:

@@ -55,7 +55,9 @@ class Constant(Expression):
             return oid, value
         if oid in values.TEXTS:
             return self.cast, values.from_text(self.cast, value)
-        return self.cast, values.from_text(self.cast, str(value)) if oid in values.EXACT else None
+        # Python spells some numerics otherwise than Postgres does.
+        known = values.INTEGERS if self.cast in values.TEXTS else values.EXACT
+        return self.cast, values.from_text(self.cast, str(value)) if oid in known else None
 
     @staticmethod
     def is_untyped(arguments: Arguments, slot: int | None) -> bool:

@@ -51,6 +51,8 @@ class Key(Expression):
         self.dimension = dimension
         self.checks = tuple(map(Sql, checks.found))
         self.uses_parts = checks.uses_parts
+        self.may_hold_times = kind.is_time or bool(node.find(exp.Cast, exp.Anonymous, *allowed.CLOCKS))
+        """Whether a quoted literal in it could be read as a time."""
         self.fallible = any(_may_fail(part, kind) for part in node.walk())
 
 

@@ -141,7 +141,8 @@ class Summer:
             return self._cast(node)
         if isinstance(node, exp.Mul):
             return self._scaled(node.this, "*", node.expression) or self._scaled(node.expression, "*", node.this)
-        if isinstance(node, exp.Div) and (self.op == Op.COUNT or self.type_of(node) not in values.INTEGERS):
+        if isinstance(node, exp.Div) and self.op != Op.COUNT and self.type_of(node) not in values.INTEGERS:
+            # COUNT would never divide, and so never fail on a 0.
             return self._scaled(node.this, "/", node.expression)
         if isinstance(node, exp.Add | exp.Sub):
             return self._added(node, "+" if isinstance(node, exp.Add) else "-")
@@ -151,8 +152,10 @@ class Summer:
 
     def _cast(self, node: exp.Cast) -> Sums | None:
         """Only a cast that loses nothing is linear."""
+        if self.op == Op.COUNT:
+            return None if node.this.find(exp.Cast) else self.sums(node.this)  # From text, a cast could fail.
         source = self.type_of(node.this)
-        if self.op == Op.COUNT or (node.to.is_type(_T.INT, _T.BIGINT) and source in values.INTEGERS):
+        if node.to.is_type(_T.INT, _T.BIGINT) and source in values.INTEGERS:
             return self.sums(node.this)
         if node.to.expressions or not node.to.is_type(_T.DECIMAL, _T.DOUBLE):
             return None

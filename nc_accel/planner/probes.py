@@ -166,7 +166,8 @@ class Probes:
                 f"the parts of {dimension.name} were taken in time zone {dimension.time_zone}, and this session is in "
                 f"{context.time_zone}; SET TimeZone, or set time_zone in the template",
             )
-        _refuse_relative_time(key, sql, arguments, dimension.column.kind.is_time)
+        if key.may_hold_times:
+            _refuse_relative_time(key, sql, arguments)
         if key.dimension not in self._points:
             self._points[key.dimension] = Points(dimension)
         points = self._points[key.dimension]
@@ -188,7 +189,7 @@ class Probes:
         identity = (context.key, sql, arguments.typed(constant.parameters))
         if (found := self._constants.get(identity)) is not None:
             return found
-        _refuse_relative_time(constant, sql, arguments, True)
+        _refuse_relative_time(constant, sql, arguments)
         (oid,), (data,) = yield Fetch(f"SELECT {sql}", arguments.parameters)
         known = data is not None and oid in values.COMPARABLE
         found = oid, values.from_binary(oid, data, arguments.encoding) if known else None
@@ -227,9 +228,9 @@ class Probes:
         return partition.labels
 
 
-def _refuse_relative_time(expression: Expression, sql: str, arguments: Arguments, is_time: bool) -> None:
+def _refuse_relative_time(expression: Expression, sql: str, arguments: Arguments) -> None:
     texts = [*re.findall("'[^']*'", sql), *(arguments.string(slot) or "" for slot in expression.parameters)]
-    if is_time and (found := RELATIVE_TIME.search(" ".join(texts))):
+    if found := RELATIVE_TIME.search(" ".join(texts)):
         raise Refusal(Why.SYNTAX, f"'{found[0]}' is fixed when a statement is parsed; write now() or current_date")
 
 

@@ -20,7 +20,7 @@ from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.relations import Relation, aggregates_of, column_of, columns_in, own_nodes, render_lowered
 from nc_accel.planner.scans import GROUP_SETS, Scan
 from nc_accel.planner.syntax import Parsed, Sql, bare, function_of, output_name, render, verbatim
-from nc_accel.planner.values import Oid
+from nc_accel.planner.values import Oid, type_of_literal
 from nc_accel.template.source import quote_name
 
 
@@ -87,7 +87,13 @@ def rewrite(
         plans.append(ScanPlan(by_dimension(scan.conditions), keyed, asked, used, estimable, display, listing))
     if any(function_of(node) == allowed.MARGIN for node in parsed.tree.walk()):
         raise Refusal(Why.AGGREGATE, "nc_accel.margin() belongs in the SELECT that aggregates the template's table")
-    return Plan(Sql(render(parsed.tree)), plans, tuple(added), self_contained, roles, parsed.prefix)
+    sql = Sql(render(parsed.tree))
+    # Postgres judges a quoted literal that the rewrite drops only when it describes the original, once for each plan.
+    judged = {*sql.slots, *(slot for plan in plans for each in plan.filters for slot in each.slots)}
+    for slot, literal in enumerate(maker.pins.arguments.literals):
+        if slot not in judged and not type_of_literal(literal):
+            maker.pins.literal(slot)
+    return Plan(sql, plans, tuple(added), self_contained, roles, parsed.prefix)
 
 
 def _cte_names(tree: exp.Expr) -> set[str]:

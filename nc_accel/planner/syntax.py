@@ -72,11 +72,15 @@ def parse(statement: Statement, parameters: int) -> Parsed:
     prefix = cursor[0] + " " if cursor else ""
     text = text[cursor.end() :] if cursor else text
     try:
-        (tree,) = _DIALECT.parser().parse(_hide(_DIALECT.tokenize(text)), text)
+        tokens = _hide(_DIALECT.tokenize(text))
+        (tree,) = _DIALECT.parser().parse(tokens, text)
     except (SqlglotError, ValueError, RecursionError):
         tree = None
     if not isinstance(tree, exp.Query):
         raise Refusal(Why.SYNTAX, "the statement is not a SELECT that nc_accel can read")
+    # sqlglot drops it, which would make an ordinal of ORDER BY +1.
+    if sum(token.token_type == TokenType.PLUS for token in tokens) != len(list(tree.find_all(exp.Add))):
+        raise Refusal(Why.SYNTAX, "a unary + is not supported; leave it out")
     _restore(tree, len(statement.literals), parameters, escapes)
     for select in tree.find_all(exp.Select):
         _unnest_joins(select)

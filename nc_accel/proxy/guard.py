@@ -18,7 +18,7 @@ from nc_accel.catalog.freshness import CHANGES_SQL, SIGNATURE_SQL, Verdict
 from nc_accel.catalog.watch import Served, Watcher
 from nc_accel.errors import NcAccelError
 from nc_accel.planner import allowed
-from nc_accel.planner.asks import Admit, Context
+from nc_accel.planner.asks import Admit, Context, Reads
 from nc_accel.planner.refusal import Refusal, Why
 from nc_accel.planner.settings import DEFAULTS, Hint, Settings
 from nc_accel.planner.values import Oid, Parameters
@@ -33,6 +33,7 @@ _INSPECTIONS = 16
 _MEANING = (
     *("TimeZone", "client_encoding", "standard_conforming_strings", "DateStyle", "IntervalStyle", "extra_float_digits"),
     *("lc_time", "lc_numeric", "lc_monetary", "timezone_abbreviations", "transform_null_equals", "array_nulls"),
+    *("bytea_output", "quote_all_identifiers"),
 )
 """Settings that change what an expression means."""
 
@@ -111,10 +112,11 @@ def _look(names: tuple[str, ...], encoding: str) -> Batch:
     return backend.run_fresh(sql.encode(), Parameters((Oid.text,) * len(names), (0,) * len(names), values))
 
 
-def _touch(ask: Admit, encoding: str) -> Batch:
+@lru_cache(maxsize=256)
+def _touch(reads: Reads, encoding: str) -> Batch:
     """Has Postgres check the privileges on the statement's columns, and lock its tables."""
     batch = Batch()
-    for table, columns in ask.reads:
+    for table, columns in reads:
         sql = f"SELECT {', '.join(map(quote_name, columns))} FROM {table} WHERE false"
         batch = batch.then(backend.run_fresh(sql.encode(encoding)))
     return batch
@@ -174,6 +176,8 @@ class Guard:
         look = _look(tuple([name for name, _ in ask.reads]), encoding)
         batch = look if prepared is None else backend.describe(prepared).then(look)
         undo = not (self._proven and relay.in_block)
+        if asked.direct and relay.in_block:  # No other statement may run, and the transaction must hold its lock.
+            batch, undo = _touch(ask.reads, encoding).then(batch), True
         replies = yield from self._server.send(batch, undo=undo, meanwhile=meanwhile, sync=asked.direct)
         self._proven = True
         (row,) = backend.rows_of(replies)
@@ -181,11 +185,11 @@ class Guard:
         settings = self._judge(seen, ask, verdict, hint)
         # A table that may be read whole needs no check of its columns. A view's own tables always do.
         whole = len(verdict.relations) == 1 and seen.tables[0][2] == b"t"
-        key = row, verdict.signature, verdict.relation, None if whole else ask.reads
+        key = row, served.model.template.name, served.version, verdict.signature, verdict.changes, whole or ask.reads
         if (shadowed := self._inspected.get(key)) is None:
             # Inside a transaction, Postgres's caches of the catalogs are current only once a lock has been taken.
             thorough = not whole or relay.in_block or relay.busy
-            before, after = (_touch(ask, encoding), look) if thorough else (Batch(), Batch())
+            before, after = (_touch(ask.reads, encoding), look) if thorough else (Batch(), Batch())
             shadowed, later = yield from self._inspect(served, verdict, before, after, asked)
             settings = self._judge(seen := _read(later or row), ask, verdict, hint)
             if later in (None, row):

@@ -59,7 +59,7 @@ class Takeover:
                 response = yield from self._responder.respond(Asked(commands[0], direct=not relay.sent))
             for command in commands:
                 self.record(command, response, started)
-            if (decision := response.decision) and decision.table:
+            if (decision := response.decision) and decision.table is not None:
                 return self._write(wire.result(decision.described.header, decision.table))
             if self._run(response):
                 return self._end_query()
@@ -124,8 +124,8 @@ class Takeover:
             self.report(relay.asked)
 
     def _end_query(self) -> None:
-        """Leaves the server as a Query would: without the unnamed statement, and with the batch closed."""
-        self._relay.send(wire.close_statement(b""), wire.SYNC)
+        """Leaves the server as a Query would: without the unnamed statement and portal, and with the batch closed."""
+        self._relay.send(wire.close_portal(b""), wire.close_statement(b""), wire.SYNC)
         self._relay.extended = False
 
     def _run(self, response: Response) -> bool:

@@ -4,6 +4,7 @@ import datetime
 from decimal import Decimal
 
 import pytest
+from psycopg import errors
 
 from nc_accel.planner import offline
 from nc_accel.planner.refusal import Refusal
@@ -106,6 +107,8 @@ ANSWERED = {
                LEFT JOIN (VALUES (true), (true)) v(p) ON p = o.paid WHERE delay >= 0) s GROUP BY 1""",
     ],
     "text": [
+        'SELECT count(*) FROM sales WHERE ("Size" * 5)::text = 1e1::text',
+        "SELECT count(*) FROM sales WHERE region LIKE 'today' OR region = 'north'",
         "SELECT count(*) FROM sales WHERE region < 'north'",
         "SELECT count(*) FROM sales WHERE code = 'a'",
         "SELECT count(*) FROM sales WHERE code = 'a '::text",
@@ -159,6 +162,9 @@ FORWARDED = {
     "SELECT count(*) FROM sales a JOIN sales b USING (id)": "joined to itself",
     "SELECT count(*) FROM (VALUES ('x')) v(r) LEFT JOIN sales ON region = r": "LEFT JOIN",
     "SELECT count(*) FROM sales WHERE day < 'today'": "now()",
+    "SELECT date 'today' - \"Size\", count(*) FROM sales GROUP BY 1": "now()",
+    "SELECT paid, count(*) FROM sales GROUP BY 1 ORDER BY +1, 2": "unary +",
+    'SELECT count(amount / ("Size" + 1)) FROM sales': "not linear",
     "SELECT DISTINCT paid, count(*) OVER (PARTITION BY paid) FROM sales": "window",
     "SELECT count(*) FROM sales WHERE " + "(" * 50 + "paid" + ")" * 50: "nests",
 }
@@ -241,6 +247,13 @@ def test_literals_that_decide_a_type(pair):
         pair.check(f"SELECT sum(CASE WHEN paid THEN {number} ELSE 0 END) FROM sales")
     for places in (2, 1):
         pair.check(f"SELECT avg(amount)::numeric(10, {places}) FROM sales")
+
+
+def test_a_bad_literal_that_the_rewrite_drops_is_still_an_error(pair):
+    sql = "SELECT count(*) FROM (SELECT date '2024-{}-01' AS unused FROM sales) s"
+    pair.check(sql.format(12))
+    with pytest.raises(errors.DatetimeFieldOverflow):
+        pair.proxied.run(sql.format(13))
 
 
 def test_the_literal_now_does_not_freeze(pair):

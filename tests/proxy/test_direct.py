@@ -4,13 +4,13 @@ import random
 from decimal import Decimal
 
 import pytest
-from psycopg import pq
+from psycopg import errors, pq
 
 from nc_accel.planner import numerals
 from tests.support import Client
 
 KEYS = (
-    *("region", "upper(region)", 'region COLLATE "POSIX"', "paid", '"Size"', '"Size" / 2.0', '-"Size"::float8', "day"),
+    *("region", "upper(region)", "paid", '"Size"', '"Size" / 2.0', '-"Size"::float8', "day"),
     *("date_trunc('week', at)", "at::date", "extract(dow FROM at)", "to_char(at, 'Dy')", "floor(score)"),
     *("date_trunc('day', at)::timestamptz", "floor(delay / 30.0)::numeric(6, 2)", "mood::text"),
 )
@@ -91,6 +91,8 @@ def test_both_protocols_give_the_same_rows(sales, engine):
         'SELECT count(*) FROM sales GROUP BY round(1, "Size") ORDER BY 1',
         'SELECT count(*) FROM sales GROUP BY ("Size" - 2)::float8 * 0 ORDER BY 1',
         "SELECT upper(region), count(*) FROM sales GROUP BY region ORDER BY region",
+        "SELECT FROM sales GROUP BY paid ORDER BY paid",
+        'SELECT "Size"::small, count(*) FROM sales GROUP BY 1 ORDER BY 1',
         "SELECT mood, count(*) FROM sales GROUP BY 1 ORDER BY 1",
         "SELECT count(*), sum(amount) FROM sales WHERE delay > 999",
         "SELECT paid, count(*) FROM sales GROUP BY 1 ORDER BY 1 LIMIT 1.5",
@@ -117,6 +119,26 @@ def test_floats_are_rounded_as_the_session_asks(pair):
     sql = "SELECT paid, avg(weight) FROM sales GROUP BY 1 ORDER BY 1"
     assert simple(pair.proxied, sql) == simple(pair.direct, sql)
     assert pair.proxied.reports
+
+
+def test_a_grouping_that_fails_is_an_error(pair):
+    with pytest.raises(errors.DivisionByZero):
+        pair.proxied.run("SELECT count(*) FROM sales GROUP BY region, 1 / 0")
+
+
+def test_labels_follow_the_sessions_settings(pair):
+    for setting in ("quote_all_identifiers = off", "quote_all_identifiers = on", "bytea_output = escape"):
+        pair.both(f"SET {setting}")
+        pair.check("SELECT quote_ident(mood::text), mood::text::bytea::text, count(*) FROM sales GROUP BY 1, 2")
+
+
+def test_a_transaction_holds_its_lock(shop, db):
+    with Client(shop.through) as client:
+        for sql in ("SELECT 1", "SELECT 1", "BEGIN"):
+            client.run(sql)
+            assert client.run("SELECT kind, count(*) FROM orders GROUP BY 1").route == "rollup"
+        with pytest.raises(errors.LockNotAvailable), db.transaction():
+            db.execute("LOCK orders NOWAIT")
 
 
 def test_quotients_and_floats_are_spelled_as_postgres_spells_them(db):

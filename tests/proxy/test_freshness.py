@@ -76,6 +76,15 @@ def test_max_staleness_gives_the_age(shop, db, dsn):
         assert " old" in pair.proxied.notices[0][0]
 
 
+def test_own_writes_count_for_a_strict_template_beside_a_tolerant_one(shop, dsn):
+    train(dsn, "orders", {"secret": {}}, name="tolerant", max_staleness="1h")
+    shop.wait_for("tolerant")
+    with shop.pair() as pair:
+        pair.proxied.run(INSERT)
+        assert pair.proxied.run("SELECT secret, count(*) FROM orders GROUP BY 1").route == "rollup"
+        pair.check(QUERY, route="postgres")
+
+
 def test_append_only_adds_the_new_rows_live(shop, db, dsn):
     train(dsn, "orders", {"kind": {}, "size": {"step": 5}}, ("price",), append_only="id", seconds=1)
     shop.wait_for("orders", 2)

@@ -156,6 +156,9 @@ def test_the_unnamed_statement_and_portal(twins):
     twins.talk(fetch(b"", 1), bind(b"", b""), execute(b""), SYNC)
     twins.talk(query(AGGREGATE), answers=1)
     twins.talk(bind(b"", b""), SYNC)
+    for sql in (AGGREGATE, REWRITTEN):
+        twins.talk(query(b"ROLLBACK"), query(b"BEGIN"), run(b"SELECT 1"), SYNC, query(sql), times=4, answers=1)
+        twins.talk(execute(b""), SYNC)
 
 
 @pytest.mark.parametrize("sql", [b"DISCARD ALL", b"DEALLOCATE ALL", b"DEALLOCATE s"])
