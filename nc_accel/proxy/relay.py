@@ -24,6 +24,7 @@ _CLOSES_BATCH, _IN_BATCH, _ENDS_COPY = frozenset(b"QFS"), frozenset(b"PBEDC"), f
 _BULK = frozenset(b"Dd")
 _CLOSING = frozenset(b"123TnCsI")
 _ACKNOWLEDGEMENTS = frozenset(b"123n")
+_ROUTINE = frozenset(b"12TD")
 _LITERAL_SETTINGS = (b"TimeZone", b"DateStyle", b"IntervalStyle", b"client_encoding", b"standard_conforming_strings")
 _WRITES = (b"INSERT", b"UPDATE", b"DELETE", b"MERGE", b"COPY")
 _unpack = wire.HEADER.unpack_from
@@ -58,6 +59,19 @@ class Listener(Protocol):
 
     def deallocated(self, tag: bytes) -> None:
         """SQL has dropped or made prepared statements."""
+
+
+def _is_one_result(data: bytes) -> bool:
+    """Whether these are the replies to a SELECT, up to its ReadyForQuery: the usual traffic, which needs no sifting."""
+    at, last = 0, len(data) - 6
+    if not data.startswith(b"Z\0\0\0\5", last):
+        return False
+    while at < last:
+        kind, length = _unpack(data, at)
+        if kind not in _ROUTINE and not (kind == _COMPLETE and data.startswith(b"SELECT", at + 5)):
+            return False
+        at += length + 1
+    return at == last
 
 
 class Relay:
@@ -158,6 +172,13 @@ class Relay:
         self._listener.failed(self.answered, self.done)
 
     def feed(self, data: bytes) -> None:
+        if not (self._exchange or self._pieces or self._passing or self.hiding or self.held) and _is_one_result(data):
+            self._link.to_client(data)
+            self._note_ready(data[-1])
+        else:
+            self._sift(data)
+
+    def _sift(self, data: bytes) -> None:
         if self._pieces:
             self._pieces.append(data)
             self._missing -= len(data)
@@ -227,17 +248,7 @@ class Relay:
                 self._note_tag(data[at + 5 : end - 1])
             return not (self.hiding and kind in _ACKNOWLEDGEMENTS)
         if kind == _READY:
-            status = data[at + 5]
-            self.in_block, self.aborted = status != 0x49, status == 0x45  # I for idle, E for failed
-            if self._writing and not self.in_block:
-                self.wrote |= not (self._rolled_back or self.skipping)
-                self._writing = False
-            self.done = 0
-            self.skipping = self.hiding = self.copying = False
-            self._at_risk.pop(self.answered, None)
-            self.answered += 1
-            self.lost |= self.answered > self.asked
-            self._listener.ready(self.answered - 1)
+            self._note_ready(data[at + 5])
         elif kind == _ERROR:
             self.skipping = True
             self.lost |= self.done < self._at_risk.get(self.answered, 0)
@@ -251,6 +262,18 @@ class Relay:
         elif kind in (_COPY_IN, _COPY_BOTH):
             self.copying = True
         return True
+
+    def _note_ready(self, status: int) -> None:
+        self.in_block, self.aborted = status != 0x49, status == 0x45  # I for idle, E for failed
+        if self._writing and not self.in_block:
+            self.wrote |= not (self._rolled_back or self.skipping)
+            self._writing = False
+        self.done = 0
+        self.skipping = self.hiding = self.copying = False
+        self._at_risk.pop(self.answered, None)
+        self.answered += 1
+        self.lost |= self.answered > self.asked
+        self._listener.ready(self.answered - 1)
 
     def _note_tag(self, tag: bytes) -> None:
         self._rolled_back = tag == b"ROLLBACK"

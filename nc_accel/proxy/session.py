@@ -50,6 +50,12 @@ class _Prepared:
     """The batch of its Parse, and its place in that."""
 
 
+def _is_one_dull_query(data: bytes) -> bool:
+    """Whether these bytes are a whole Query without an aggregate: the usual traffic, which needs no framing."""
+    size = len(data)
+    return 5 <= size <= MAX_STATEMENT and _unpack(data) == (_QUERY, size - 1) and not _OF_INTEREST.search(data.lower())
+
+
 class Session:
     def __init__(self, accelerator: Accelerator, link: Link, startup_parameters: Mapping[str, str]) -> None:
         self._link = link
@@ -84,6 +90,13 @@ class Session:
         self._responder.server.forget()
 
     def from_client(self, data: bytes) -> None:
+        relay = self._relay
+        calm = not (self._task or self._buffer or self._passing or relay.unsynced or relay.held)
+        if calm and _is_one_dull_query(data):
+            self._link.to_server(data)
+            self._statements.pop(b"", None)
+            relay.count(_QUERY)
+            return
         if self._buffer:
             data, self._buffer = self._buffer + data, b""
         if self._task:

@@ -1,4 +1,4 @@
-"""What passing through costs: direct, PgBouncer and nc_accel.
+"""What passing through costs: direct, nc_accel, a bare relay and PgBouncer.
 
 `SELECT 1` is timed through psycopg, as an application sees it, and through bare libpq, which hides less of a relay.
 """
@@ -6,6 +6,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -46,6 +47,19 @@ def pgbouncer(program: str, dsn: str) -> Iterator[str]:
                 process.terminate()
 
 
+@contextmanager
+def bare_relay(dsn: str) -> Iterator[str]:
+    """Yields the DSN through it."""
+    port = free_port()
+    with psycopg.connect(dsn) as conn:
+        ports = str(port), conn.info.host, str(conn.info.port)
+    with subprocess.Popen([sys.executable, "-m", "training.benchmarks.bare_relay", *ports]) as process:
+        try:
+            yield harness.wait_for_server(make_conninfo(dsn, host="127.0.0.1", port=port), process)
+        finally:
+            process.terminate()
+
+
 def stopwatch(conn: psycopg.Connection, sql: bytes) -> float:
     started = time.perf_counter()
     result = conn.pgconn.exec_(sql)
@@ -68,7 +82,7 @@ def report(dsn: str, through: str, rounds: int, rows: int) -> None:
         "1 kB rows": f"SELECT repeat('x', 1000) FROM generate_series(1, {rows // 5})".encode(),
     }
     with ExitStack() as stack:
-        targets = {"direct": dsn, "nc_accel": through}
+        targets = {"direct": dsn, "nc_accel": through, "bare uvloop relay": stack.enter_context(bare_relay(dsn))}
         if program := shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin"):
             targets["PgBouncer"] = stack.enter_context(pgbouncer(program, dsn))
         else:
