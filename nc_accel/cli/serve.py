@@ -56,6 +56,9 @@ def serve(
     usage_interval: Annotated[
         float, typer.Option(metavar="SECONDS", help="How often counts for `suggest` are stored; 0 for never.")
     ] = ProxyConfig.usage_interval,
+    busy_poll: Annotated[
+        float, typer.Option(metavar="MICROSECONDS", help="How long to poll before sleeping, while that pays; 0 never.")
+    ] = ProxyConfig.busy_poll,
     log_level: Annotated[LogLevel, typer.Option(help="debug adds a line for each aggregate.")] = LogLevel.INFO,
     log_format: Annotated[LogFormat, typer.Option(help="Of the log, on standard error.")] = LogFormat.TEXT,
 ) -> None:
@@ -77,6 +80,7 @@ def serve(
         metrics=metrics,
         audit=audit,
         usage_interval=usage_interval,
+        busy_poll=busy_poll,
     )
     # Before NumPy loads, so that it starts no threads; workers inherit it.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

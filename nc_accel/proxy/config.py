@@ -33,6 +33,8 @@ class ProxyConfig:
     """The share of network answers to check against Postgres."""
     usage_interval: float = 10.0
     """Seconds between writes of counts and query shapes to the catalog; 0 writes none."""
+    busy_poll: float = 200.0
+    """Microseconds for which a worker may poll for the next message before it sleeps."""
 
     def __post_init__(self) -> None:
         for address in (self.listen, self.metrics):
@@ -44,6 +46,7 @@ class ProxyConfig:
             (0 < self.login_timeout < math.inf, "--login-timeout must be a number of seconds above 0"),
             (0 <= self.drain_timeout < math.inf, "--drain-timeout must be a number of seconds, 0 or more"),
             (0 <= self.usage_interval < math.inf, "--usage-interval must be a number of seconds, 0 or more"),
+            (0 <= self.busy_poll <= 10_000, "--busy-poll must be a number of microseconds from 0 to 10000"),
             (0 <= self.audit <= 1, "--audit must be a share from 0 to 1, such as 0.01"),
             (self.tls_cert or not self.tls_key, "--tls-key needs --tls-cert"),
             (self.tls_cert or not self.require_tls, "--require-tls needs --tls-cert"),

@@ -12,6 +12,7 @@ from concurrent.futures import Executor, Future
 from typing import Any, Protocol
 
 from nc_accel.proxy.link import Link
+from nc_accel.proxy.polling import Poller
 from nc_accel.proxy.startup import Leg, Rejection
 from nc_accel.proxy.wire import ProtocolError
 
@@ -22,6 +23,8 @@ BACKLOG_BYTES = 4 * 1024 * 1024
 """Above the longest message that a session holds whole: it must be able to receive the rest."""
 LINGER_SECONDS = 30.0
 """How long the last bytes of a closing connection may take to leave."""
+_STREAM_BYTES = 8192
+"""Postgres and libpq write in pieces of this size. Polling between those would only take time from their writer."""
 
 
 class Conversation(Protocol):
@@ -62,9 +65,12 @@ class Untouched:
 class Connection:
     """A session's `Link`."""
 
-    def __init__(self, client: Leg, server: Leg, pool: Executor, converse: Callable[[Link], Conversation]) -> None:
+    def __init__(
+        self, client: Leg, server: Leg, pool: Executor, poller: Poller, converse: Callable[[Link], Conversation]
+    ) -> None:
         self._loop = asyncio.get_running_loop()
         self._pool = pool
+        self.poller = poller
         self.client, self.server = client.transport, server.transport
         # The transports' own methods, so that relaying a chunk costs no call in between.
         self.to_client: Any = self.client.write
@@ -168,8 +174,11 @@ class _ClientEnd(asyncio.Protocol):
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._session = connection.session
+        self._poller = connection.poller
 
     def data_received(self, data: bytes) -> None:
+        if len(data) < _STREAM_BYTES:
+            self._poller.arrived(self._poller.after_client)
         try:
             self._session.from_client(data)
         except Exception as error:
@@ -197,8 +206,11 @@ class _ServerEnd(asyncio.Protocol):
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._session = connection.session
+        self._poller = connection.poller
 
     def data_received(self, data: bytes) -> None:
+        if len(data) < _STREAM_BYTES:
+            self._poller.arrived(self._poller.after_server)
         try:
             self._session.from_server(data)
         except Exception as error:

@@ -17,6 +17,7 @@ from nc_accel.proxy.connection import Connection, Conversation, Untouched
 from nc_accel.proxy.link import Link
 from nc_accel.proxy.login import Denied, Policy, log_in
 from nc_accel.proxy.metrics import Metrics
+from nc_accel.proxy.polling import Poller
 from nc_accel.proxy.session import Session
 from nc_accel.proxy.startup import Leg, Rejection
 from nc_accel.proxy.tls import load_identity
@@ -67,6 +68,7 @@ class Listener:
 
     def start(self) -> None:
         self._loop = asyncio.get_running_loop()
+        self._poller = Poller(self._config.busy_poll / 1e6)
         for sock in self._sockets:
             sock.setblocking(False)
             self._watch(sock)
@@ -184,7 +186,7 @@ class Listener:
             return Session(self._accelerator, link, parameters)
 
         try:
-            connection = Connection(client, server, self._pool, converse)
+            connection = Connection(client, server, self._pool, self._poller, converse)
         except BaseException:
             server.transport.abort()
             raise
