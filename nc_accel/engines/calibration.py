@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,20 @@ GREATEST_ERROR = 100.0
 """Errors are learned between these two. A bound that reaches the greatest is infinite."""
 UNKNOWN = 1e9
 """Stands for an infinite logarithm, which JSON cannot hold."""
+_ZERO = np.zeros((), np.float32)
 
 
-def foresee(layers: Sequence[tuple[Any, Any]], features: Any) -> Any:
+def _rectify(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.maximum(values, _ZERO, out=values)
+
+
+def foresee(layers: Sequence[tuple[Any, Any]], features: Any, rectify: Callable[[Any], Any] = _rectify) -> Any:
     """[..., 2] The logarithms of the error over the first feature's, and of the margin over the noise.
 
-    For NumPy arrays and torch tensors alike.
+    For torch tensors, pass `torch.relu`.
     """
     for weights, biases in layers[:-1]:
-        features = features @ weights + biases
-        features = features * (features > 0)
+        features = rectify(features @ weights + biases)
     weights, biases = layers[-1]
     return features @ weights + biases
 
@@ -72,7 +76,7 @@ class Calibration:
             estimate.margins[stat] = noise * multiple if multiple < math.inf else np.where(noise > 0, math.inf, 0)
 
     def _is_familiar(self, features: NDArray[np.float32]) -> bool:
-        return np.count_nonzero((features >= self.tensors["low"]) & (features <= self.tensors["high"])) == len(features)
+        return 0 not in (features >= self.tensors["low"]).tobytes() + (features <= self.tensors["high"]).tobytes()
 
 
 def _exp(logarithm: float) -> float:

@@ -94,7 +94,7 @@ class Profile:
         else:
             candidates = int(np.count_nonzero(estimate.possible))
             noise *= estimate.possible
-        total = float(counts.sum())
+        total = float(np.add.reduce(counts))
         if len(kept):
             least, middle, most = _order_statistics(shown := counts[kept])
             if stat.op in (Op.ROWS, Op.COUNT):
@@ -102,7 +102,7 @@ class Profile:
             else:
                 _, typical, worst = _order_statistics(noise[kept])
                 tallest = max(float(np.abs(estimate.shown[stat]).max()), 1e-3 * worst)
-            hidden = max(total - float(shown.sum()), 0) if len(kept) < candidates else 0.0
+            hidden = max(total - float(np.add.reduce(shown)), 0) if len(kept) < candidates else 0.0
         else:
             least = middle = most = 0.25
             worst = typical = tallest = spread

@@ -41,7 +41,7 @@ class TableEmbedding:
 
     def _filter(self, mask: Mask) -> Array:
         """[rank] The sum over the bins that pass."""
-        span = _span(mask)
+        span = _span(mask.astype(np.bool_))
         return self._put(mask[span]) @ self._table[span]
 
     def group(self, mask: Mask | None, grouping: Grouping) -> Slices:
@@ -114,7 +114,7 @@ class GridEmbedding:
             raise Unanswerable("it has too many groups for the network")
         weights = self._shares if mask is None else self._shares * mask
         grid = np.bincount(layout.places, weights, slices * positions).astype(np.float32).reshape(slices, positions)
-        passing, summed = _span(grid.any(1)), _span(grid.any(0))
+        passing, summed = _span(np.logical_or.reduce(grid, 1)), _span(np.logical_or.reduce(grid, 0))
         groups = layout.groups[passing]
         if len(groups) * rank > MAX_ELEMENTS:
             raise Unanswerable("it has too many groups for the network")
@@ -132,7 +132,7 @@ def embed(dimension: Dimension, factors: Sequence[Mask], shares: Mask, put: Put)
     return kind(dimension, factors, shares, put)
 
 
-def _span(mask: Array) -> slice:
+def _span(passes: NDArray[np.bool_]) -> slice:
     """From the first that passes to the last. The time goes in reading factors, so no more of them are read."""
-    passing = mask.nonzero()[0]
-    return slice(passing[0], passing[-1] + 1) if len(passing) else slice(0, 0)
+    flags = passes.tobytes()
+    return slice(max(flags.find(1), 0), flags.rfind(1) + 1)

@@ -34,9 +34,9 @@ def settle(
     rows = np.maximum(predicted, 0, dtype=np.float64)
     if possible is not None and np.count_nonzero(possible) < len(possible):
         # The rows of vetoed groups go to the others, so that the groups still add up to their total.
-        total = rows.sum()
+        total = float(np.add.reduce(rows))
         rows *= possible
-        rows *= total / max(rows.sum(), 1e-30)
+        rows *= total / max(float(np.add.reduce(rows)), 1e-30)
     expected = {ROWS: rows}
     for stat, counts in prediction.items():
         if stat.op is not Op.COUNT or stat.measure is None:

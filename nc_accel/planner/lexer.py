@@ -47,12 +47,8 @@ class Statement(NamedTuple):
     literals: tuple[str, ...]
     hints: tuple[str, ...]
     """The inside of each `/*+ ... */`."""
-
-    @property
-    def keyword(self) -> str:
-        """The first word, in lower case."""
-        match = _KEYWORD.match(self.shape[0])
-        return match[1].lower() if match else ""
+    keyword: str
+    """The first word, in lower case."""
 
 
 def lex(sql: str) -> list[Statement]:
@@ -77,9 +73,9 @@ def lex(sql: str) -> list[Statement]:
         else:
             shape.append(text + plain)
             if literals or shape[0].strip():
-                statements.append(
-                    Statement(sql[start : at - len(other)], start, tuple(shape), tuple(literals), tuple(hints))
-                )
+                own, first = sql[start : at - len(other)], _KEYWORD.match(shape[0])
+                keyword = first[1].lower() if first else ""
+                statements.append(Statement(own, start, tuple(shape), tuple(literals), tuple(hints), keyword))
             elif hints and statements:  # A hint after the semicolon is still meant.
                 statements[-1] = statements[-1]._replace(hints=(*statements[-1].hints, *hints))
             shape, literals, hints, text, start = [], [], [], "", at

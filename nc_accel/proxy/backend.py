@@ -106,6 +106,7 @@ class Backend:
         self._prepared: OrderedDict[tuple[bytes, tuple[int, ...], Any], tuple[bytes, Description]] = OrderedDict()
         self._obsolete: list[bytes] = []
         self._numbers = count()
+        self.sends = 0
 
     @property
     def can_undo(self) -> bool:
@@ -129,6 +130,7 @@ class Backend:
         sync: bool = False,
     ) -> Task[list[tuple[int, bytes]]]:
         """The replies. With `undo` an error is a Refusal, where it can be undone; otherwise it is the client's."""
+        self.sends += 1
         saved = undo and self.relay.in_block
         if saved:
             batch = _SAVE.then(batch).then(_RELEASE)

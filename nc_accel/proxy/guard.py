@@ -1,7 +1,7 @@
 """Decides whether a connection may be answered from a model at this moment, by asking that connection.
 
 The *look* runs before every answer: settings, role, isolation, own writes, what the table's name means, row security
-and privileges. It is parsed anew each time, because SQL can replace a prepared statement.
+and privileges. It is parsed anew unless it was the last thing to run, because SQL can replace a prepared statement.
 
 The *inspection* reads the catalogs: columns' privileges, the table's structure, shadowed functions. The look includes
 the current snapshot, which moves with every commit in the cluster, so the inspection is repeated only when the
@@ -106,10 +106,13 @@ class _Look(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _look(names: tuple[str, ...], encoding: str) -> Batch:
+def _look(reads: Reads, encoding: str) -> tuple[Batch, Batch]:
+    """The look with its Parse, and without."""
+    names = [name for name, _ in reads]
     sql = ", ".join(["SELECT " + _LOOK, *(_TABLE.format(at) for at in range(1, len(names) + 1))])
     values = tuple(name.encode(encoding) for name in names)
-    return backend.run_fresh(sql.encode(), Parameters((Oid.text,) * len(names), (0,) * len(names), values))
+    parameters = Parameters((Oid.text,) * len(names), (0,) * len(names), values)
+    return backend.run_fresh(sql.encode(), parameters), backend.run(backend.SCRATCH, parameters)
 
 
 @lru_cache(maxsize=256)
@@ -160,6 +163,8 @@ class Guard:
         self._inspected: dict[Hashable, frozenset[str]] = {}
         """For the latest inspections that were passed in `_snapshot`: the names that were shadowed."""
         self._snapshot: bytes | None = None
+        self._parsed: Hashable = None
+        """The number of tables in the latest look, and how much the server had been sent by its end."""
 
     def admit(
         self, ask: Admit, served: Served, asked: Asked, encoding: str, meanwhile: Callable[[], None] | None
@@ -168,18 +173,12 @@ class Guard:
 
         Where the proxy may write the rows itself, each exchange ends in a Sync, as it may be the last.
         """
-        verdict, relay, hint, prepared = served.verdict, self._server.relay, asked.command.hint, asked.prepared
+        verdict, relay, hint = served.verdict, self._server.relay, asked.command.hint
         if verdict.refusal:
             raise Refusal(Why.STALE, verdict.refusal)
         if verdict.expires < time.monotonic():
             raise Refusal(Why.STALE, "the table may have changed since it was last checked; a check is under way")
-        look = _look(tuple([name for name, _ in ask.reads]), encoding)
-        batch = look if prepared is None else backend.describe(prepared).then(look)
-        undo = not (self._proven and relay.in_block)
-        if asked.direct and relay.in_block:  # No other statement may run, and the transaction must hold its lock.
-            batch, undo = _touch(ask.reads, encoding).then(batch), True
-        replies = yield from self._server.send(batch, undo=undo, meanwhile=meanwhile, sync=asked.direct)
-        self._proven = True
+        replies = yield from self._run_look(ask.reads, asked, encoding, meanwhile)
         (row,) = backend.rows_of(replies)
         seen = _read(row)
         settings = self._judge(seen, ask, verdict, hint)
@@ -189,7 +188,9 @@ class Guard:
         if (shadowed := self._inspected.get(key)) is None:
             # Inside a transaction, Postgres's caches of the catalogs are current only once a lock has been taken.
             thorough = not whole or relay.in_block or relay.busy
-            before, after = (_touch(ask.reads, encoding), look) if thorough else (Batch(), Batch())
+            before, after = Batch(), Batch()
+            if thorough:
+                before, after = _touch(ask.reads, encoding), _look(ask.reads, encoding)[0]
             shadowed, later = yield from self._inspect(served, verdict, before, after, asked)
             settings = self._judge(seen := _read(later or row), ask, verdict, hint)
             if later in (None, row):
@@ -197,8 +198,24 @@ class Guard:
                 self._inspected, self._snapshot = {key: shadowed, **dict(kept)}, seen.snapshot
         if not shadowed.isdisjoint(ask.names):
             raise Refusal(Why.SHADOWED, f"{min(shadowed & ask.names)} has another definition on the search_path")
-        described = None if prepared is None else backend.description_of(replies)
+        described = None if asked.prepared is None else backend.description_of(replies)
         return Context(seen.meaning, seen.time_zone, settings, described, seen.shortest_floats)
+
+    def _run_look(
+        self, reads: Reads, asked: Asked, encoding: str, meanwhile: Callable[[], None] | None
+    ) -> Task[list[tuple[int, bytes]]]:
+        server, relay = self._server, self._server.relay
+        batch, again = _look(reads, encoding)
+        undo = not (self._proven and relay.in_block)
+        if asked.prepared is not None:
+            batch = backend.describe(asked.prepared).then(batch)
+        elif asked.direct and relay.in_block:  # No other statement may run, and the transaction must hold its lock.
+            batch, undo = _touch(reads, encoding).then(batch), True
+        elif asked.direct and self._parsed == (len(reads), server.sends, relay.asked):
+            batch = again
+        replies = yield from server.send(batch, undo=undo, meanwhile=meanwhile, sync=asked.direct)
+        self._proven, self._parsed = True, (len(reads), server.sends, relay.asked)
+        return replies
 
     def _judge(self, look: _Look, ask: Admit, verdict: Verdict, hint: Hint) -> Settings:
         if isinstance(look.settings, str):

@@ -154,7 +154,7 @@ def _teach(trials: Trials, budget: Budget, seed: int) -> list[tuple[NDArray[np.f
     steps = min(max(len(features) // 6, 60), 4000)
     for done in budget.steps("calibrating", least=steps // 3, most=steps):
         batch = torch.randint(len(features), (256,), generator=generator)
-        missed = (targets[batch] - foresee(layers, features[batch])) * importance[batch]
+        missed = (targets[batch] - foresee(layers, features[batch], torch.relu)) * importance[batch]
         loss = torch.maximum(0.92 * missed, -0.08 * missed).mean()  # Least at the 92% quantile.
         for adam, gradient in zip(adams, torch.autograd.grad(loss, parameters), strict=True):
             adam.step(gradient, 0.01 * (1 - done), shrink=0.3)
