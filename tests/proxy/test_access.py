@@ -115,6 +115,24 @@ def test_replacing_the_proxys_prepared_statements_reveals_nothing(shop, db, role
         assert_denied(client, QUERY)
 
 
+def test_the_look_is_parsed_again_after_any_statement_of_the_clients(shop, db, role):
+    db.execute(f"""
+        GRANT SELECT ON orders TO {role};
+        CREATE FUNCTION replace_look() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+            DEALLOCATE "nc_accel:scratch";
+            EXECUTE 'PREPARE "nc_accel:scratch" (text) AS SELECT 1';
+        END $$
+    """)
+    with shop.pair(user=role, password="reader", prepare_threshold=None) as pair:
+        for _ in range(3):
+            pair.check(QUERY)
+        pair.proxied.run("SELECT replace_look()")
+        for _ in range(8):
+            pair.check(QUERY)
+        db.execute(f"REVOKE SELECT ON orders FROM {role}")
+        assert_denied(pair.proxied, QUERY)
+
+
 def test_views(dsn, db, role):
     db.execute(f"""
         CREATE TABLE base AS SELECT chr(97 + n % 3) AS kind, n AS price, CASE WHEN n < 9 THEN '{role}' END AS owner

@@ -164,6 +164,7 @@ def test_bad_dsn(dsn, message):
         {"listen": "::1:80"},
         {"metrics": ":70000"},
         {"workers": 0},
+        {"busy_poll": -1},
         {"audit": float("nan")},
         {"require_tls": True},
         {"login_timeout": 0},
