@@ -20,7 +20,7 @@ _LARGEST_DENSE = 2**26
 _BUDGET, _OVERHEAD = 20_000, 3000
 # A pair whose members make no more combinations than this is tested as a matrix, however many cells it has.
 _LARGEST_MATRIX = 2**20
-_FEW = 48
+_FEW = 32
 
 
 class _Test(NamedTuple):
@@ -86,9 +86,10 @@ class Veto:
     def __init__(self, by_size: Sequence[Cuboid], ladders: Sequence[Ladder], bins: Sequence[int]) -> None:
         self._cuboids = [cuboid for cuboid in by_size if cuboid.density < 1]
         self._ladders = ladders
-        self._filters = [remembering(_Filter, size, size + _BUDGET // 8) for size in bins]
-        self._plans = lru_cache(64)(self._plan)
-        self._tests = lru_cache(512)(self._choose_tests)
+        self._filters = [remembering(_Filter, size, size + _BUDGET // 4) for size in bins]
+        self._plans = lru_cache(32)(self._plan)
+        self._groups = lru_cache(32)(self._find_groups)
+        self._tests = lru_cache(256)(self._choose_tests)
         self._members = lru_cache(32)(_members)
         self._matrix = lru_cache(32)(_matrix)
 
@@ -149,7 +150,7 @@ class Veto:
                 plan.scans.append(_Scan(test.cuboid, test.filtered, groups, axes))
         return plan
 
-    def _groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> _Members:
+    def _find_groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> _Members:
         return _sort_cells(level.pick(grouping.ids).take(self._members(cuboid)[level].ids), grouping.size)
 
     def _choose_tests(self, usable: Sequence[tuple[int, int]], filtered: Sequence[int]) -> list[_Test]:

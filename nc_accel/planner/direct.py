@@ -18,18 +18,27 @@ from nc_accel.planner import numerals
 from nc_accel.planner.aggregates import stat_of
 from nc_accel.planner.asks import Context
 from nc_accel.planner.fields import MeasureField
-from nc_accel.planner.keys import Key, KeyMaker, spell
+from nc_accel.planner.keys import Expression, KeyMaker
 from nc_accel.planner.probes import Labels
+from nc_accel.planner.relations import columns_in
 from nc_accel.planner.scans import Scan, output_at
 from nc_accel.planner.syntax import Sql, bare, output_name, slot_of
 from nc_accel.planner.values import Oid
 
 _CLAUSES = {"expressions", "from_", "group", "order", "limit"}
 
+
+class Shown(NamedTuple):
+    """An expression of one dimension in the select list or in ORDER BY."""
+
+    dimension: int
+    sql: Sql
+
+
 Table = list[Sequence[bytes | None]]
 """[columns][rows] In text format."""
-Value = Sql | Stat | MeasureField
-"""What a column shows: a key, as `Key.text` spells it; a count; or a measure's sum or average."""
+Value = Shown | Stat | MeasureField
+"""What a column shows: a key, a count, or a measure's sum or average."""
 
 
 class Sort(NamedTuple):
@@ -56,15 +65,15 @@ class Listing:
     """The slot of LIMIT's count."""
 
     def table(
-        self, cells: Cells, labels: Mapping[str, Labels], literals: tuple[str, ...], context: Context
+        self, cells: Cells, labels: Mapping[tuple[int, str], Labels], literals: tuple[str, ...], context: Context
     ) -> Table | None:
-        """`labels` has those of the scan's keys, by their text."""
+        """`labels` has those of the scan's keys, by their dimension and SQL."""
         if not (len(cells) or cells.groups):
             return None  # Without GROUP BY there is a row even so.
         columns = []
         for value in self.values:
-            if isinstance(value, Sql):
-                column = _of_key(labels.get(value.fill(literals)), cells)
+            if isinstance(value, Shown):
+                column = _of_key(value, labels.get((value.dimension, value.sql.fill(literals))), cells)
             elif isinstance(value, Stat):
                 column = _of_count(value, cells)
             elif value.measure.scale is not None:
@@ -97,8 +106,8 @@ def find_listing(scan: Scan, formulas: Mapping[int, exp.Expr | None], maker: Key
     group = select.args.get("group")
     if not select.expressions or len(group.expressions if group else ()) != len(scan.keys):
         return None
-    if not all(map(_has_lasting_labels, scan.keys)):
-        return None
+    if any(key.reads_clock or key.has_user_types for key in scan.keys):
+        return None  # Their labels would not last: a user's type can be altered at any time.
     nodes, sorts = [output.unalias() for output in select.expressions], []
     names = list(map(output_name, select.expressions))
     for item in (select.args.get("order") or exp.Order()).expressions:
@@ -122,16 +131,11 @@ def find_listing(scan: Scan, formulas: Mapping[int, exp.Expr | None], maker: Key
     return Listing(values, len(names), sorts, slot)
 
 
-def _has_lasting_labels(key: Key) -> bool:
-    """A user's type can be altered at any time, and with it what a cast gives."""
-    casts = key.node.find_all(exp.DataType)
-    return not key.reads_clock and not any(cast.this == exp.DataType.Type.USERDEFINED for cast in casts)
-
-
 def _value(node: exp.Expr, scan: Scan, formulas: Mapping[int, exp.Expr | None], maker: KeyMaker) -> Value | None:
     if id(node) not in formulas:
         lowered = scan.rows.lower(node)
-        return Sql(spell(lowered)) if maker.is_key(lowered) else None
+        at = maker.dimension(min(columns_in(lowered))) if maker.is_key(lowered) else None
+        return None if at is None else Shown(at, Expression(bare(lowered)).sql)
     formula = formulas[id(node)]
     stat = stat_of(bare(formula)) if formula else None
     if stat is None or stat.op in (Op.ROWS, Op.COUNT):
@@ -140,11 +144,11 @@ def _value(node: exp.Expr, scan: Scan, formulas: Mapping[int, exp.Expr | None], 
     return MeasureField(stat, measure) if measure.scale is not None or measure.column.base == Oid.float8.name else None
 
 
-def _of_key(labels: Labels | None, cells: Cells) -> Column | None:
+def _of_key(key: Shown, labels: Labels | None, cells: Cells) -> Column | None:
     if labels is None:
         return None  # A function of a key, such as upper(city) under GROUP BY city.
-    dimension, texts, ranks = labels
-    groups = cells.groups[dimension].tolist()
+    texts, ranks = labels
+    groups = cells.groups[key.dimension].tolist()
     return Column([texts[group] for group in groups], [ranks[group] for group in groups])
 
 

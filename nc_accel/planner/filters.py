@@ -36,6 +36,8 @@ _CASTS = {
 class Constant(Expression):
     """An operand. Python reads it when it is a literal or a parameter, with at most a minus sign and a cast."""
 
+    __slots__ = ("cast", "negative", "slot")
+
     def __init__(self, node: exp.Expr) -> None:
         super().__init__(bare(node))
         self.cast: int | None = None
@@ -64,7 +66,7 @@ class Constant(Expression):
         return slot is not None and slot >= 0 and arguments.literals[slot][0] in "'$"
 
 
-@dataclass
+@dataclass(slots=True)
 class Comparison:
     key: Key
     instant: Key | None

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 from sqlglot import exp
 
@@ -15,7 +14,7 @@ from nc_accel.planner.relations import column_of, columns_in, is_per_row, render
 from nc_accel.planner.syntax import Sql, bare, function_of, slot_of
 from nc_accel.planner.values import Pins
 from nc_accel.template.bins import Dimension
-from nc_accel.template.source import Kind, quote_name
+from nc_accel.template.source import Column, Kind, quote_name
 
 _PARTIAL = (exp.Anonymous, exp.Array, exp.Cast, exp.Div, exp.Mod, exp.Pow, exp.Substring)
 _TOTAL_FUNCTIONS = {
@@ -26,34 +25,38 @@ _CLOCK_FUNCTIONS = {"now", "transaction_timestamp", "age"}
 
 
 class Expression:
-    """A lowered expression of at most one column, ready to be sent to Postgres."""
+    """A lowered expression of at most one column, ready to be sent to Postgres.
+
+    It keeps text and no syntax tree, which would be most of a cached plan's memory.
+    """
+
+    __slots__ = ("parameters", "reads_clock", "sql")
 
     def __init__(self, node: exp.Expr) -> None:
-        self.node = node
+        self.sql = Sql(render_lowered(node, lambda _: VALUE))
         self.parameters = tuple(slot for part in node.find_all(exp.Var) if (slot := slot_of(part) or 0) < 0)
         self.reads_clock = any(
             isinstance(part, allowed.CLOCKS) or function_of(part) in _CLOCK_FUNCTIONS for part in node.walk()
         )
 
-    @cached_property
-    def sql(self) -> Sql:
-        return Sql(render_lowered(self.node, lambda _: VALUE))
-
-    @cached_property
-    def text(self) -> Sql:
-        """For messages."""
-        return Sql(spell(self.node))
-
 
 class Key(Expression):
-    def __init__(self, node: exp.Expr, dimension: int, kind: Kind, checks: Checks) -> None:
+    __slots__ = ("_column", "checks", "dimension", "fallible", "has_user_types", "may_hold_times", "uses_parts")
+
+    def __init__(self, node: exp.Expr, dimension: int, column: Column, checks: Checks) -> None:
         super().__init__(node)
+        self._column = column.name
         self.dimension = dimension
         self.checks = tuple(map(Sql, checks.found))
         self.uses_parts = checks.uses_parts
-        self.may_hold_times = kind.is_time or bool(node.find(exp.Cast, exp.Anonymous, *allowed.CLOCKS))
+        self.may_hold_times = column.kind.is_time or bool(node.find(exp.Cast, exp.Anonymous, *allowed.CLOCKS))
         """Whether a quoted literal in it could be read as a time."""
-        self.fallible = any(_may_fail(part, kind) for part in node.walk())
+        self.has_user_types = any(cast.this == exp.DataType.Type.USERDEFINED for cast in node.find_all(exp.DataType))
+        self.fallible = any(_may_fail(part, column.kind) for part in node.walk())
+
+    def spell(self, literals: tuple[str, ...]) -> str:
+        """For messages."""
+        return self.sql.fill(literals).replace(VALUE, _spell_name(self._column))
 
 
 @dataclass
@@ -81,7 +84,7 @@ class KeyMaker:
                 "add it under [dimensions] and train again",
             )
         dimension = self.model.dimensions[at]
-        return Key(bare(node), at, dimension.column.kind, Checks(node, dimension, self.pins))
+        return Key(bare(node), at, dimension.column, Checks(node, dimension, self.pins))
 
     def keys(self, node: exp.Expr) -> Iterator[Key]:
         """The largest keys inside a lowered node. Rows that agree on them agree on the node."""
@@ -95,7 +98,11 @@ class KeyMaker:
 
 def spell(node: exp.Expr) -> str:
     """A lowered expression as a person would write it."""
-    return render_lowered(bare(node), lambda name: name if re.fullmatch("[a-z_][a-z0-9_]*", name) else quote_name(name))
+    return render_lowered(bare(node), _spell_name)
+
+
+def _spell_name(name: str) -> str:
+    return name if re.fullmatch("[a-z_][a-z0-9_]*", name) else quote_name(name)
 
 
 def split_refusal(text: str, dimension: Dimension, at: int) -> Refusal:

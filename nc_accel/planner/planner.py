@@ -119,7 +119,7 @@ class Planner:
         scan, selection, cells, _ = answer
         if not scan.listing or not values.COMPARABLE.issuperset([oid for _, oid, _ in described.columns]):
             return None
-        labels: dict[str, Labels] = {}
+        labels: dict[tuple[int, str], Labels] = {}
         for at, partition in selection.partitions.items():
             if partition.grouping.size > _LABELLED_GROUPS:
                 return None

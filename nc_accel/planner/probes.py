@@ -124,7 +124,6 @@ class Scale:
 class Labels(NamedTuple):
     """[groups] A key's value in each group of a partition. Both are None for NULL."""
 
-    dimension: int
     texts: list[bytes | None]
     """As Postgres would send it."""
     ranks: list[int | None]
@@ -138,7 +137,7 @@ class Partition:
     grouping: Grouping
     examples: list[bytes]
     """[groups] One real value of each group, as an array element. It stands for the group in the rewritten SQL."""
-    labels: Mapping[str, Labels] | None = None
+    labels: Mapping[tuple[int, str], Labels] | None = None
     """Once `Probes.labels` has been asked."""
 
 
@@ -210,20 +209,23 @@ class Probes:
             self._partitions[scales, encoding] = partition
         return partition
 
-    def labels(self, partition: Partition, keys: Sequence[Key], arguments: Arguments) -> Asking[Mapping[str, Labels]]:
-        """Of the keys that made the partition, by their text.
+    def labels(
+        self, partition: Partition, keys: Sequence[Key], arguments: Arguments
+    ) -> Asking[Mapping[tuple[int, str], Labels]]:
+        """Of the keys that made the partition, by their dimension and SQL.
 
         Empty if GROUP BY would join groups that the partition keeps apart, such as those of 1.0 and 1.00.
         """
         if partition.labels is None:
             at, size = keys[0].dimension, partition.grouping.size
-            sql = _label_probe([key.sql.fill(arguments.literals) for key in keys], self.dimensions[at].column)
+            filled = [key.sql.fill(arguments.literals) for key in keys]
+            sql = _label_probe(filled, self.dimensions[at].column)
             examples = values.write_array(Oid.text, size, b"".join(partition.examples))
             row = yield Fetch(sql, Parameters((Oid._text,), (1,), (examples,)))
             arrays = [values.read_array(array)[1] for array in row.values]
             ranks = [[int.from_bytes(rank) if rank else None for rank in array] for array in arrays[1::2]]
-            found = zip(keys, arrays[::2], ranks, strict=True)
-            labels = {key.text.fill(arguments.literals): Labels(at, texts, order) for key, texts, order in found}
+            found = zip(filled, arrays[::2], ranks, strict=True)
+            labels = {(at, key): Labels(texts, order) for key, texts, order in found}
             partition.labels = labels if len(set(zip(*ranks, strict=True))) == size else {}
         return partition.labels
 

@@ -194,7 +194,7 @@ def _replace_table(scan: Scan, kept: set[int], fields: Fields, maker: KeyMaker, 
     )
     cells = f"SELECT {', '.join(arrays)}"
     if model.watermark is not None:
-        tests = [render_lowered(condition.whole.node, quote_name) for condition in scan.conditions]
+        tests = [render_lowered(node, quote_name) for node in scan.tests]
         cells += f" UNION ALL SELECT {', '.join(field.of_row() for field in used.values())} {tail(model, client + 1)}"
         cells += "".join(f" AND ({test})" for test in tests)
     # Naming the real table makes Postgres check the privileges once more, and lock it, as the statement runs.

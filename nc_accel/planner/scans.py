@@ -36,6 +36,8 @@ class Scan:
     select: exp.Select
     rows: Rows
     conditions: list[Condition] = field(default_factory=list)
+    tests: list[exp.Expr] = field(default_factory=list)
+    """The same, as lowered nodes."""
     residue: list[exp.Expr] = field(default_factory=list)
     """Lowered conditions of inner SELECTs that span dimensions."""
     keys: list[Key] = field(default_factory=list)
@@ -108,6 +110,7 @@ def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:
             scan.given = given
         elif maker.is_key(node):
             scan.conditions.append(Condition(node, maker))
+            scan.tests.append(node)
         else:
             return False
         return True

@@ -98,7 +98,7 @@ class Selector:
         """For a condition that only Postgres can evaluate."""
         scale = yield from self._probes.scale(key, arguments, context)
         if scale.type != Oid.bool:
-            raise Refusal(Why.SYNTAX, f"{key.text.fill(arguments.literals)} is not a condition")
+            raise Refusal(Why.SYNTAX, f"{key.spell(arguments.literals)} is not a condition")
         mask = scale.true.copy()
         mask[scale.unsteady] = 1  # Refused later, unless another condition leaves these bins out.
         doubts.probed.append((key, scale))
@@ -112,4 +112,4 @@ class Selector:
             self._shares[identity] = share
 
     def _split(self, key: Key, at: int, arguments: Arguments) -> Refusal:
-        return split_refusal(key.text.fill(arguments.literals), self._probes.dimensions[key.dimension], at)
+        return split_refusal(key.spell(arguments.literals), self._probes.dimensions[key.dimension], at)

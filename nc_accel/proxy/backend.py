@@ -73,24 +73,22 @@ def rows_of(replies: list[tuple[int, bytes]]) -> list[bytes]:
 
 
 def description_of(replies: list[tuple[int, bytes]]) -> Description:
+    return _read_description(*_described(replies))
+
+
+def _described(replies: list[tuple[int, bytes]]) -> tuple[bytes, bytes]:
     bodies = dict(replies)
-    header = bodies.get(_COLUMNS, b"")
-    return Description(wire.read_types(bodies.get(_PARAMETERS, b"\0\0")), wire.read_columns(header), header)
+    return bodies.get(_PARAMETERS, b"\0\0"), bodies.get(_COLUMNS, b"")
 
 
 @lru_cache(maxsize=256)
-def _one_copy(value: Any) -> Any:
-    return value
+def _read_description(parameters: bytes, header: bytes) -> Description:
+    return Description(wire.read_types(parameters), wire.read_columns(header), header)
 
 
-def shared(value: T) -> T:
-    """One copy of a value for all the connections that keep an equal one."""
-    return _one_copy(value)
-
-
-def _digest(sql: bytes) -> bytes:
-    """Stands for a statement's text, so that long statements do not make a connection large."""
-    return blake2b(sql, digest_size=20).digest()
+def _digest(sql: bytes, types: tuple[int, ...]) -> bytes:
+    """Stands for a statement, so that long ones do not make a connection large."""
+    return blake2b(b"%r%b" % (types, sql), digest_size=20).digest()
 
 
 _SAVE = run_fresh(b"SAVEPOINT nc_accel")
@@ -103,7 +101,8 @@ _UNDO = UNBLOCK.then(run_fresh(b"ROLLBACK TO nc_accel")).then(_RELEASE)
 class Backend:
     def __init__(self, relay: Relay) -> None:
         self.relay = relay
-        self._prepared: OrderedDict[tuple[bytes, tuple[int, ...], Any], tuple[bytes, Description]] = OrderedDict()
+        self._prepared: OrderedDict[tuple[bytes, Any], tuple[bytes, bytes, bytes]] = OrderedDict()
+        """By digest and context: a statement's name, and the two messages that describe it."""
         self._obsolete: list[bytes] = []
         self._numbers = count()
         self.sends = 0
@@ -166,9 +165,11 @@ class Backend:
 
     def prepared(self, sql: bytes, types: tuple[int, ...], context: Any) -> tuple[bytes, Description] | None:
         """What `prepare` would give, if it needs no round trip."""
-        if found := self._prepared.get(key := (_digest(sql), types, context)):
-            self._prepared.move_to_end(key)
-        return found
+        if (found := self._prepared.get(key := (_digest(sql, types), context))) is None:
+            return None
+        self._prepared.move_to_end(key)
+        name, parameters, header = found
+        return name, _read_description(parameters, header)
 
     def prepare(self, sql: bytes, types: tuple[int, ...], context: Any = None) -> Task[tuple[bytes, Description]]:
         """A statement's name and description. It is parsed again unless the context, too, is equal."""
@@ -180,10 +181,10 @@ class Backend:
         closing = Batch(b"".join(map(wire.close_statement, self._obsolete)), len(self._obsolete))
         replies = yield from self.send(closing.then(Batch(wire.parse(name, sql, types), 1)).then(describe(name)))
         self._obsolete.clear()
-        found = self._prepared[_digest(sql), types, context] = name, shared(description_of(replies))
-        return found
+        self._prepared[_digest(sql, types), context] = name, *_described(replies)
+        return name, description_of(replies)
 
     def forget(self) -> None:
         """After SQL that may have dropped prepared statements."""
-        self._obsolete += [name for name, _ in self._prepared.values()]
+        self._obsolete += [name for name, _, _ in self._prepared.values()]
         self._prepared.clear()

@@ -140,16 +140,14 @@ def _read(row: bytes) -> _Look:
     triples = tuple(tuple(tables[at : at + 3]) for at in range(0, len(tables), 3))
     named = dict(zip(_MEANING, meaning, strict=False))
     time_zone, shortest_floats = (named["TimeZone"] or b"").decode(), int(named["extra_float_digits"] or 0) > 0
-    return _Look(
-        settings,
-        isolation,
-        xid is not None,
-        snapshot,
-        backend.shared(tuple(meaning)),
-        time_zone,
-        shortest_floats,
-        triples,
-    )
+    has_written = xid is not None
+    return _Look(settings, isolation, has_written, snapshot, _shared(*meaning), time_zone, shortest_floats, triples)
+
+
+@lru_cache
+def _shared(*meaning: bytes | None) -> tuple[bytes | None, ...]:
+    """One copy for all the caches whose keys hold it."""
+    return meaning
 
 
 class Guard:

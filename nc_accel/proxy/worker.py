@@ -128,6 +128,7 @@ def prepare_process() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 2**21), (_M_TRIM_THRESHOLD, 2**22)):
             mallopt(option, value)
+    gc.collect()
     gc.freeze()  # Full collections then skip the modules, which are most of the objects.
     # Syntax trees are cycles. Left longer, the dead ones pile up and scatter the live objects over Python's arenas.
     gc.set_threshold(2000, 3, 2)
