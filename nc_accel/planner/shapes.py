@@ -3,7 +3,8 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
+from weakref import WeakSet
 
 from cachetools import LRUCache
 
@@ -21,6 +22,8 @@ from nc_accel.planner.values import Arguments, Pins, type_of_literal
 
 _CACHED_TEXT = 100_000
 """A plan's memory grows with its statement's length, so the cache is measured in characters."""
+_HELD_DRAFTS = 8
+"""When many clients bring new shapes at once, as after a retrain, the others are parsed twice to save memory."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class _Entry:
     types: tuple[int, ...] = ()
 
 
-class _Draft(NamedTuple):
+@dataclass(eq=False)
+class _Draft:
     parsed: Parsed
     roles: tuple[Role, ...]
     scans: list[Scan]
@@ -51,6 +55,7 @@ class Shapes:
         self._model = model
         self._view = view
         self._cache: LRUCache[Hashable, list[_Entry]] = LRUCache(_CACHED_TEXT, _weight)
+        self._drafts: WeakSet[_Draft] = WeakSet()
 
     def plan(self, statement: Statement, arguments: Arguments) -> Asking[tuple[Plan, Context]]:
         """Also has the connection admitted, and settles the types of the arguments' parameters."""
@@ -60,15 +65,14 @@ class Shapes:
             if all(arguments.raw(slot) == raw for slot, raw in entry.pins.items()):
                 break
         else:
-            entry, draft = yield Compute(lambda: self._analyse(statement, arguments))
+            entry, draft = yield Compute(lambda: self._begin(statement, arguments))
             self._keep(shape, entry)
         if entry.admit:
             context = yield entry.admit
             if context.described:
                 arguments.parameters = replace(arguments.parameters, types=context.described.types)
             if not entry.refusal and (entry.plan is None or entry.types != arguments.parameters.types):
-                draft = draft or (yield Compute(lambda: self._analyse(statement, arguments)))[1]
-                earlier, entry = entry, (yield from _aside(self._complete(entry, draft, arguments.parameters.types)))
+                earlier, entry = entry, (yield from _aside(self._complete(entry, draft, statement, arguments)))
                 self._keep(shape, entry, earlier)
             if entry.plan:
                 return entry.plan, context
@@ -78,6 +82,13 @@ class Shapes:
     def _keep(self, shape: Hashable, entry: _Entry, instead_of: _Entry | None = None) -> None:
         others = [other for other in self._cache.get(shape, ()) if other is not instead_of]
         self._cache[shape] = [entry, *others][: min(32, max(_CACHED_TEXT // 8 // entry.weight, 1))]
+
+    def _begin(self, statement: Statement, arguments: Arguments) -> tuple[_Entry, _Draft | None]:
+        entry, draft = self._analyse(statement, arguments)
+        if draft is None or len(self._drafts) >= _HELD_DRAFTS:
+            return entry, None
+        self._drafts.add(draft)
+        return entry, draft
 
     def _analyse(self, statement: Statement, arguments: Arguments) -> tuple[_Entry, _Draft | None]:
         """As far as planning can go without Postgres."""
@@ -94,9 +105,13 @@ class Shapes:
         except Refusal as refusal:
             return _Entry(dict(pins), weight, refusal=(refusal.why, Sql(refusal.reason))), None
 
-    def _complete(self, entry: _Entry, draft: _Draft, types: tuple[int, ...]) -> Asking[_Entry]:
+    def _complete(
+        self, entry: _Entry, draft: _Draft | None, statement: Statement, arguments: Arguments
+    ) -> Asking[_Entry]:
+        draft, types = draft or self._analyse(statement, arguments)[1], arguments.parameters.types
+        assert draft
         try:
-            plan = yield from rewrite(*draft, types)
+            plan = yield from rewrite(draft.parsed, draft.roles, draft.scans, draft.maker, types)
         except Refusal as refusal:
             return replace(entry, pins=dict(draft.maker.pins), plan=None, refusal=(refusal.why, Sql(refusal.reason)))
         return replace(entry, pins=dict(draft.maker.pins), plan=plan, types=types)

@@ -71,14 +71,16 @@ class Worker:
         """
         trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
         seen = tidied = None
+        swapped = 0
         for tick in count():
             await asyncio.sleep(_TICK_SECONDS)
             before, seen = seen, [(each.model.template.name, each.version) for each in self.watcher.served]
             if seen == before != tidied:
                 self.accelerator.refresh()
                 gc.collect()
-                tidied = seen
-            if trim and tick % _TICKS_BETWEEN_TRIMS == 0:
+                tidied, swapped = seen, tick
+            # After a swap all clients probe afresh at once, and free it again.
+            if trim and (tick % _TICKS_BETWEEN_TRIMS == 0 or tick < swapped + _TICKS_BETWEEN_TRIMS):
                 await asyncio.to_thread(trim, 0)
 
     def stop(self, seconds: float) -> None:

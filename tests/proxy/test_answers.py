@@ -289,6 +289,12 @@ def test_limits_on_size_and_cells(pair, monkeypatch):
     pair.check("SELECT day, count(*) FROM sales GROUP BY 1", route="postgres")
 
 
+def test_a_shape_is_planned_even_if_its_draft_was_let_go(pair, monkeypatch):
+    monkeypatch.setattr("nc_accel.planner.shapes._HELD_DRAFTS", 0)
+    pair.check("SELECT paid AS drafted, sum(amount * 2) FROM sales WHERE delay >= 15 GROUP BY 1")
+    pair.check("SELECT paid AS drafted, sum(amount * %s) FROM sales WHERE delay >= %s GROUP BY 1", [3, 30])
+
+
 def test_a_failure_in_planning_is_a_refusal(pair, monkeypatch):
     monkeypatch.setattr("nc_accel.planner.planner.route", None)
     pair.check("SELECT count(*) FROM sales", route="postgres")
