@@ -45,7 +45,7 @@ class Takeover:
         self._relay.send(message)
 
     def query(self, message: bytes, commands: list[Command]) -> Task[None]:
-        """Answers through the extended protocol, whose extra replies the relay hides."""
+        """Answers with the planner's own rows, or through the extended protocol, with its extra replies hidden."""
         started, relay = time.perf_counter(), self._relay
         try:
             yield from self._server.settle()
