@@ -71,8 +71,7 @@ class Period:
         """A grouping of this period's bins without empty groups, and which of the model's groups those are."""
         known = self._groupings.setdefault(grouping, {})
         if d not in known:
-            groups, ids = np.unique(grouping.ids[self.places[d]], return_inverse=True)
-            known[d] = Grouping(ids.astype(np.int32), len(groups)), groups
+            known[d] = grouping.within(self.places[d])
         return known[d]
 
 

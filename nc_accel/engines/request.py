@@ -45,6 +45,11 @@ class Grouping:
     """[bins] Each bin's group, below `size`."""
     size: int
 
+    def within(self, bins: NDArray[np.int32]) -> tuple["Grouping", NDArray[np.int32]]:
+        """The grouping of only those bins, without empty groups; and which of this one's groups it has."""
+        groups, ids = np.unique(self.ids[bins], return_inverse=True)
+        return Grouping(ids.astype(np.int32), len(groups)), groups
+
 
 @dataclass(frozen=True, eq=False)
 class Request:

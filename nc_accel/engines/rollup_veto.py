@@ -20,6 +20,7 @@ _LARGEST_DENSE = 2**26
 _BUDGET, _OVERHEAD = 20_000, 3000
 # A pair whose members make no more combinations than this is tested as a matrix, however many cells it has.
 _LARGEST_MATRIX = 2**20
+# Up to this many members or groups, each gets a set of its cells.
 _FEW = 32
 
 

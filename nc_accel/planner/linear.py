@@ -141,8 +141,8 @@ class Summer:
             return self._cast(node)
         if isinstance(node, exp.Mul):
             return self._scaled(node.this, "*", node.expression) or self._scaled(node.expression, "*", node.this)
+        # Not under COUNT, whose rewrite would never divide, and so never fail on a 0.
         if isinstance(node, exp.Div) and self.op != Op.COUNT and self.type_of(node) not in values.INTEGERS:
-            # COUNT would never divide, and so never fail on a 0.
             return self._scaled(node.this, "/", node.expression)
         if isinstance(node, exp.Add | exp.Sub):
             return self._added(node, "+" if isinstance(node, exp.Add) else "-")

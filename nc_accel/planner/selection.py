@@ -53,6 +53,7 @@ class Selector:
         for each in scan.filters:
             identity = context.key, each.form, arguments.typed(each.slots)
             share = self._shares.get(identity)
+            # A lone condition has its filter's identity, and may be remembered although it splits a bin.
             if share is None or share.split:
                 before = len(doubts)
                 share = yield from self._filter(each, arguments, context, doubts)

@@ -13,8 +13,6 @@ from nc_accel.planner.refusal import Refusal
 
 Report = dict[str, Any]
 
-_encode = json.JSONEncoder(check_circular=False).encode
-
 
 def accelerated(served: Served, decision: Decision) -> Report:
     model = served.model
@@ -46,7 +44,7 @@ def forwarded(refusal: Refusal, served: Served | None) -> Report:
 def to_json(report: Report) -> str:
     """JSON has no infinity. 1e999 is a valid number that its readers take as one."""
     if math.inf not in report.values():
-        return _encode(report)
+        return json.dumps(report)
     pairs = (f'"{key}": {"1e999" if value == math.inf else json.dumps(value)}' for key, value in report.items())
     return f"{{{', '.join(pairs)}}}"
 

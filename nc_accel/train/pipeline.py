@@ -15,7 +15,7 @@ from nc_accel.engines.estimator import Estimator
 from nc_accel.engines.model import Model
 from nc_accel.engines.network import Json, Network
 from nc_accel.engines.period import some_bins
-from nc_accel.engines.request import Grouping, Request
+from nc_accel.engines.request import Request
 from nc_accel.engines.rollup import Rollups
 from nc_accel.errors import NcAccelError
 from nc_accel.template.align import align
@@ -192,13 +192,11 @@ def _without_empty_bins(cube: Cube) -> tuple[Cube, list[NDArray[np.intp]]]:
 
 def _within(request: Request, places: Sequence[NDArray[np.int32]]) -> Request:
     """The request over only some bins. A filter that passes none of them, as past dates do, passes all instead."""
-    masks, groupings = {}, {}
+    masks = {}
     for d, mask in request.masks.items():
         own = mask[places[d]]
         masks[d] = own if own.any() else np.ones_like(own)
-    for d, grouping in request.groupings.items():
-        groups, ids = np.unique(grouping.ids[places[d]], return_inverse=True)
-        groupings[d] = Grouping(ids.astype(np.int32), len(groups))
+    groupings = {d: grouping.within(places[d])[0] for d, grouping in request.groupings.items()}
     return replace(request, masks=masks, groupings=groupings)
 
 

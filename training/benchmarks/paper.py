@@ -4,6 +4,7 @@ A state gives every attribute a range, its length drawn first. Its views are eac
 20 by 20 map, and a view ignores its own range.
 """
 
+import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from statistics import median
 
 import numpy as np
 
+from nc_accel.train.assess import LEAST_ROWS_FOR_MEAN, relative_absolute_error
 from nc_accel.train.evaluate import values_by_group
 from training.benchmarks import harness
 
@@ -68,8 +70,9 @@ def views(states: int, seed: int | str) -> Iterator[View]:
 
 
 def rae(pairs: list[tuple[float, float]]) -> float:
-    estimate, truth = np.array(pairs).T
-    return float(np.abs(estimate - truth).sum() / np.abs(truth - truth.mean()).sum())
+    """Of (estimate, truth) pairs; NaN where the truth does not vary."""
+    found = relative_absolute_error(*np.array(pairs).T)
+    return math.nan if found is None else found
 
 
 def main() -> None:
@@ -102,7 +105,7 @@ def main() -> None:
         estimate, truth = values_by_group(ours.rows, keys), values_by_group(theirs.rows, keys)
         counts += [(estimate.get(group, 0), truth.get(group, 0)) for group in estimate.keys() | truth.keys()]
         estimate, mean = values_by_group(our_means.rows, keys, -1), values_by_group(theirs.rows, keys, -1)
-        means += [(estimate.get(group, 0), mean[group]) for group, rows in truth.items() if rows >= 100]
+        means += [(estimate.get(group, 0), mean[group]) for group, rows in truth.items() if rows >= LEAST_ROWS_FOR_MEAN]
     rows = []
     for name, pairs, ours, theirs in (("COUNT(*)", counts, counted, scans), ("AVG(delay)", means, averaged, truths)):
         fast, slow = (median(answer.seconds for answer in answers) * 1000 for answers in (ours, theirs))

@@ -11,7 +11,7 @@ from nc_accel.engines.request import ROWS, Op, Request, Stat
 from nc_accel.template.bins import Measure
 from nc_accel.template.options import NeuralCubesSpec
 from nc_accel.template.spec import Template
-from nc_accel.train.assess import relative_absolute_error
+from nc_accel.train.assess import LEAST_ROWS_FOR_MEAN, relative_absolute_error
 from nc_accel.train.cube import Cube
 from nc_accel.train.neuralcubes.branches import choose_branches
 from nc_accel.train.profile import profile_of
@@ -21,8 +21,6 @@ from training.papers.lab import Lab, changed, size_of
 
 TEST_STATES = 200
 TEST_SEED = 987_654_321
-LEAST_ROWS = 100
-"""Of a group whose average is judged."""
 
 Answers = Sequence[Mapping[Stat, Any]]
 
@@ -66,7 +64,7 @@ class Exam:
         """The RAE over the groups that hold enough rows. As in serving, an average lies within its column's values."""
         count, total, mean = (Stat(op, measure.column.name) for op in (Op.COUNT, Op.SUM, Op.MEAN))
         means = (_joined(answers, total) / _joined(answers, count).clip(min=1e-9)).clip(measure.low, measure.high)
-        judged = _joined(self.truth, count) >= LEAST_ROWS
+        judged = _joined(self.truth, count) >= LEAST_ROWS_FOR_MEAN
         return relative_absolute_error(means[judged], _joined(self.truth, mean)[judged])
 
 
