@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines import native
 from nc_accel.engines.difficulty import Profile
 from nc_accel.engines.estimate import Estimate
 from nc_accel.engines.network import Json, Tensors
@@ -50,7 +51,7 @@ class Calibration:
     ) -> None:
         self.meta, self.tensors = meta, tensors
         self.profile = Profile(tensors, dimensions, measures)
-        self._layers = [(tensors[f"layer.{i}"], tensors[f"bias.{i}"]) for i in range(meta["layers"])]
+        self._layers = tuple((tensors[f"layer.{i}"], tensors[f"bias.{i}"]) for i in range(meta["layers"]))
         self._corrections = dict(zip(self.profile.stats, meta["corrections"], strict=True))
 
     def apply(self, request: Request, estimate: Estimate, claims: int) -> None:
@@ -60,10 +61,8 @@ class Calibration:
         for stat in request.stats:
             known = ROWS if stat.op is Op.COUNT and stat not in self._corrections else stat
             difficulty = self.profile.assess(request, described, estimate, known)
-            features = np.array(difficulty.features, np.float32)
             bound = multiple = math.inf
-            if self._is_familiar(features):
-                foreseen = foresee(self._layers, features).tolist()
+            if foreseen := self._layers and self._foresee(difficulty.features):
                 foreseen[0] += difficulty.features[0]
                 bound, multiple = (
                     _exp(value + correction["shifts"][bisect(correction["edges"], value)] + more)
@@ -75,8 +74,13 @@ class Calibration:
             noise = difficulty.noise
             estimate.margins[stat] = noise * multiple if multiple < math.inf else np.where(noise > 0, math.inf, 0)
 
-    def _is_familiar(self, features: NDArray[np.float32]) -> bool:
-        return 0 not in (features >= self.tensors["low"]).tobytes() + (features <= self.tensors["high"]).tobytes()
+    def _foresee(self, features: list[float]) -> list[float] | None:
+        """None for a request unlike any that calibration saw."""
+        low, high = self.tensors["low"], self.tensors["high"]
+        if native.kernels:
+            return native.kernels.foresee(self._layers, low, high, features)
+        values = np.array(features, np.float32)
+        return foresee(self._layers, values).tolist() if ((low <= values) & (values <= high)).all() else None
 
 
 def _exp(logarithm: float) -> float:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines import native
 from nc_accel.engines.estimate import Dense, Estimate, count_behind
 from nc_accel.engines.network import Tensors
 from nc_accel.engines.request import ROWS, Op, Request, Stat, remembering
@@ -65,75 +66,89 @@ class Profile:
         packed, groupings = request.packed, request.groupings
         filtered = grouped = involved = 0
         for d, describe in enumerate(self._filters):
-            own = describe(packed[d]) if d in packed else _NO_FILTER
+            own = describe(packed[d]) if d in packed else None
             groups = groupings[d].size if d in groupings else 1
-            features += own
+            features += own or _NO_FILTER
             features += (1.0, math.log(groups)) if groups > 1 else (0.0, 0.0)
-            filtered += own is not _NO_FILTER
+            filtered += own is not None
             grouped += groups > 1
-            involved += groups > 1 or own is not _NO_FILTER
+            involved += groups > 1 or own is not None
         return [*features, filtered, grouped, involved, min(involved, 2), min(involved, 3)]
 
     def assess(self, request: Request, described: list[float], estimate: Estimate, stat: Stat) -> Difficulty:
-        behind = count_behind(stat)
-        counts = estimate.expected[behind]
-        kept = estimate.shown[behind].nonzero()[0]
-        spread = 1.0
-        if stat.measure is None or stat.op is Op.COUNT:
-            noise = np.sqrt(counts + 1)
-        else:
+        behind, means, spread = count_behind(stat), None, 1.0
+        if stat.measure is not None and stat.op is not Op.COUNT:
+            means = estimate.expected[Stat(Op.MEAN, stat.measure)]
             spread = self.moments(stat.measure, request.masks.get(self._owns[stat.measure]))[1]
-            sizes = np.abs(estimate.expected[Stat(Op.MEAN, stat.measure)])
-            if stat.op is Op.SUM:
-                noise = np.sqrt(counts + 1) * np.hypot(sizes, spread)
-            else:
-                # A group of a few rows may not exist at all, and is then wrong by its whole mean.
-                noise = spread / np.sqrt(counts + 0.5) + sizes * np.exp(-0.25 * np.minimum(counts, 200))
-        if estimate.possible is None:
-            candidates = len(counts)
-        else:
-            candidates = int(np.count_nonzero(estimate.possible))
-            noise *= estimate.possible
-        total = float(np.add.reduce(counts))
-        if len(kept):
-            least, middle, most = _order_statistics(shown := counts[kept])
-            if stat.op in (Op.ROWS, Op.COUNT):
-                typical, worst, tallest = math.sqrt(middle + 1), math.sqrt(most + 1), float(round(most))
-            else:
-                _, typical, worst = _order_statistics(noise[kept])
-                tallest = max(float(np.abs(estimate.shown[stat]).max()), 1e-3 * worst)
-            hidden = max(total - float(np.add.reduce(shown)), 0) if len(kept) < candidates else 0.0
-        else:
-            least = middle = most = 0.25
-            worst = typical = tallest = spread
-            hidden = total
-        log = math.log
-        features = [
-            log(worst / tallest),
-            log(worst / typical),
-            log(tallest / spread),
-            log(least),
-            log(middle),
-            log(most),
-            log(total + 0.01),
-            log(len(kept) + 1),
-            log(candidates - len(kept) + 1),
-            log(hidden + 1e-3),
-            float(candidates > len(kept)),
-            float(stat.op is Op.MEAN),
-            float(stat.op is Op.SUM),
-        ]
+        counts = estimate.expected[behind], estimate.shown[behind]
+        features, noise = _assess(*counts, estimate.possible, estimate.shown[stat], means, spread, stat.op is Op.SUM)
         return Difficulty(features + self._codes[stat] + described, noise)
 
 
-def _describe_filter(shares: NDArray[np.float32], mask: NDArray[np.float32]) -> tuple[float, ...]:
-    # On arrays this small, counting bytes is quicker than any NumPy call.
-    flags = mask.astype(bool).tobytes()
-    passing = flags.count(1)
-    if passing == len(flags):
-        return _NO_FILTER
-    edges = 2 * flags.count(b"\0\1") + flags[0] - flags[-1]
-    return 1.0, math.log(float(mask.dot(shares)) + 1e-6), math.log((passing + 1) / len(flags)), math.log1p(edges)
+def _assess(
+    counts: Dense,
+    shown_counts: Dense,
+    possible: NDArray[np.bool_] | None,
+    shown: Dense,
+    means: Dense | None,
+    spread: float,
+    is_sum: bool,
+) -> tuple[list[float], Dense]:
+    """One stat's own features, and its noise. Without `means`, the stat is a count."""
+    if native.kernels:
+        return native.kernels.assess(counts, shown_counts, possible, shown, means, spread, is_sum)
+    if means is None:
+        noise = np.sqrt(counts + 1)
+    elif is_sum:
+        noise = np.sqrt(counts + 1) * np.hypot(means, spread)
+    else:
+        # A group of a few rows may not exist at all, and is then wrong by its whole mean.
+        noise = spread / np.sqrt(counts + 0.5) + np.abs(means) * np.exp(-0.25 * np.minimum(counts, 200))
+    candidates = len(counts)
+    if possible is not None:
+        candidates = int(np.count_nonzero(possible))
+        noise *= possible
+    total, kept = float(counts.sum()), shown_counts.nonzero()[0]
+    hidden = float(counts[shown_counts == 0].sum()) if len(kept) < candidates else 0.0
+    if not len(kept):
+        least = middle = most = 0.25
+        worst = typical = tallest = spread
+        hidden = total
+    elif means is None:
+        least, middle, most = _order_statistics(counts[kept])
+        typical, worst, tallest = math.sqrt(middle + 1), math.sqrt(most + 1), float(round(most))
+    else:
+        least, middle, most = _order_statistics(counts[kept])
+        _, typical, worst = _order_statistics(noise[kept])
+        tallest = max(float(np.abs(shown).max()), 1e-3 * worst)
+    log = math.log
+    features = [
+        log(worst / tallest),
+        log(worst / typical),
+        log(tallest / spread),
+        log(least),
+        log(middle),
+        log(most),
+        log(total + 0.01),
+        log(len(kept) + 1),
+        log(candidates - len(kept) + 1),
+        log(hidden + 1e-3),
+        float(candidates > len(kept)),
+        float(means is not None and not is_sum),
+        float(is_sum),
+    ]
+    return features, noise
+
+
+def _describe_filter(shares: NDArray[np.float32], mask: NDArray[np.float32]) -> tuple[float, ...] | None:
+    """None if it passes everything."""
+    if native.kernels:
+        return native.kernels.describe_filter(shares, mask)
+    passes = mask != 0
+    passing, edges = np.count_nonzero(passes), np.count_nonzero(passes[1:] != passes[:-1])
+    if passing == len(mask):
+        return None
+    return 1.0, math.log(float(mask.dot(shares)) + 1e-6), math.log((passing + 1) / len(mask)), math.log1p(edges)
 
 
 def _order_statistics(values: Dense) -> tuple[float, float, float]:

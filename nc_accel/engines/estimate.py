@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines import native
 from nc_accel.engines.request import ROWS, Cells, Op, Request, Stat
 from nc_accel.template.bins import Measure
 
@@ -31,12 +32,7 @@ def settle(
     prediction: Mapping[Stat, NDArray[Any]], possible: NDArray[np.bool_] | None, measures: Mapping[str, Measure]
 ) -> Estimate:
     predicted = prediction[ROWS].ravel()
-    rows = np.maximum(predicted, 0, dtype=np.float64)
-    if possible is not None and np.count_nonzero(possible) < len(possible):
-        # The rows of vetoed groups go to the others, so that the groups still add up to their total.
-        total = float(np.add.reduce(rows))
-        rows *= possible
-        rows *= total / max(float(np.add.reduce(rows)), 1e-30)
+    rows = _share_out(predicted, possible)
     expected = {ROWS: rows}
     for stat, counts in prediction.items():
         if stat.op is not Op.COUNT or stat.measure is None:
@@ -48,6 +44,18 @@ def settle(
             means = np.minimum(np.maximum(sums.ravel() / counts, measure.low), measure.high)
             expected[Stat(Op.MEAN, stat.measure)] = means
     return Estimate(expected, round_off(expected), possible)
+
+
+def _share_out(predicted: NDArray[Any], possible: NDArray[np.bool_] | None) -> Dense:
+    """The rows of vetoed groups go to the others, so that the groups still add up to their total."""
+    if native.kernels:
+        return native.kernels.share_out(predicted, possible)
+    rows = np.maximum(predicted, 0, dtype=np.float64)
+    if possible is not None and not possible.all():
+        total = float(rows.sum())
+        rows *= possible
+        rows *= total / max(float(rows.sum()), 1e-30)
+    return rows
 
 
 def round_off(expected: Mapping[Stat, Dense]) -> dict[Stat, Dense]:

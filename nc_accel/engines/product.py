@@ -7,14 +7,16 @@ by the share of rows that have a value and by their mean.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import mul
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines import native
 from nc_accel.engines.devices import Array, get, put
-from nc_accel.engines.embedding import MAX_ELEMENTS, Embedding, Slices, embed
+from nc_accel.engines.embedding import MAX_ELEMENTS, Embedding, Slices
 from nc_accel.engines.network import Json, Tensors
 from nc_accel.engines.request import ROWS, Op, Request, Stat, Unanswerable
 from nc_accel.template.bins import Dimension, Measure
@@ -54,6 +56,7 @@ class ProductNetwork:
         device: str | None = None,
     ) -> None:
         self._tensors, self._dimensions, self._measures = tensors, dimensions, measures
+        self._device = device
         self._put = partial(put, device=device)
         self._owners = [d for d, dimension in enumerate(dimensions) for _ in dimension.axes]
         self._weights = self._put(tensors["weights"])
@@ -97,7 +100,7 @@ class ProductNetwork:
         return cls(tensors, dimensions, measures)
 
     def _evaluate(self, term: _Term, request: Request, embedded: dict[Embedding, Any]) -> NDArray[np.float64]:
-        pooled, grouped, shape, packed = self._weights, [], [], request.packed
+        factors, grouped, shape, packed = [self._weights], [], [], request.packed
         for d, embedding in enumerate(term.embeddings):
             grouping = request.groupings.get(d)
             part = embedded.get(embedding)
@@ -108,10 +111,13 @@ class ProductNetwork:
                     part = embedding.filter(packed[d]) if d in packed else embedding.total
                 embedded[embedding] = part
             if grouping is None:
-                pooled = pooled * part
+                factors.append(part)
             else:
                 grouped.append(part)
                 shape.append(grouping.size)
+        if len(grouped) == 1 and native.kernels and self._device is None:
+            return native.kernels.pool(*grouped[0], shape[0], tuple(factors))
+        pooled = reduce(mul, factors)
         if not grouped:
             return np.array(float(pooled.sum()))
         if len(grouped) == 1:
@@ -155,7 +161,7 @@ class ProductNetwork:
             for a, owner in enumerate(self._owners)
             if owner == d
         ]
-        return embed(self._dimensions[d], factors, self._tensors[f"shares.{d}"], self._put)
+        return Embedding(self._dimensions[d], factors, self._tensors[f"shares.{d}"], self._device)
 
 
 def _add_up(places: NDArray[Any], values: NDArray[Any], size: int) -> NDArray[np.float64]:

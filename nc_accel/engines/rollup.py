@@ -51,7 +51,7 @@ class Rollups:
             for position in range(len(dimensions))
         ]
         self._by_size = sorted(cuboids, key=lambda cuboid: cuboid.cells)
-        self._veto = Veto(self._by_size, self._ladders, [dimension.size for dimension in dimensions])
+        self._veto = Veto(self._by_size, self._ladders)
         self._answerers = lru_cache(4096)(self._find_answerers)
 
     def find(self, request: Request) -> Scan | None:

@@ -32,10 +32,6 @@ class Level:
         """[members] Something that the level holds."""
         return by_bin if self.is_bins else by_bin.take(self.first)
 
-    def touched(self, passes: Array) -> Array:
-        """[members] Whether any of its bins passes."""
-        return passes if self.is_bins else np.bincount(self.ids, passes).astype(np.bool_)
-
 
 class Ladder:
     """The levels of one dimension, finest first. A set of them is an integer with a bit for each."""

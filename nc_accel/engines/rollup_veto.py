@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, reduce
-from itertools import compress
-from operator import or_
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines import native
 from nc_accel.engines.exact import Array, narrow
-from nc_accel.engines.request import Grouping, Request, remembering
+from nc_accel.engines.request import Grouping, Request
 from nc_accel.engines.rollup_cuboid import Cuboid
 from nc_accel.engines.rollup_levels import Ladder, Level
+
+Masks = Mapping[int, NDArray[np.float32]]
 
 _LARGEST_DENSE = 2**26
 # What one request may spend, in cells. A test costs as much as `_OVERHEAD` cells before it looks at any.
 _BUDGET, _OVERHEAD = 20_000, 3000
 # A pair whose members make no more combinations than this is tested as a matrix, however many cells it has.
 _LARGEST_MATRIX = 2**20
-# Up to this many members or groups, each gets a set of its cells.
-_FEW = 32
+# Up to this many members, each gets a set of its cells.
+_FEW = 64
 
 
 class _Test(NamedTuple):
@@ -45,114 +46,92 @@ class _Test(NamedTuple):
         return _OVERHEAD + self.cuboid.cells
 
 
-class _Members(NamedTuple):
-    """A cuboid's cells, sorted into a level's members or into groups of those."""
+class _Parts(NamedTuple):
+    """A dimension's bins, sorted into a level's members or into groups."""
 
-    ids: Array
-    """[cells]"""
-    sets: list[int]
-    """Each one's cells, if there are few."""
+    dimension: int
+    of_bins: Array
+    size: int
+
+    def touched(self, masks: Masks) -> Array:
+        """[parts] Whether any of its bins passes."""
+        return np.bincount(self.of_bins, masks[self.dimension], self.size).astype(np.bool_)
+
+
+class _Pair(NamedTuple):
+    """Which members of a filtered dimension occur with which of a grouped one."""
+
+    filtered: _Parts
+    bits: NDArray[np.uint8]
+    """[filtered members, bytes] A bit for each grouped member, the lowest first."""
+    of_bins: Array
+    """[grouped bins] Their members."""
+
+
+class _Axis(NamedTuple):
+    groups: _Parts
+    pairs: tuple[_Pair, ...]
+
+
+class _Members(NamedTuple):
+    """A cuboid's cells, sorted into a level's members."""
+
+    level: _Parts
+    of_cells: Array
+    sets: NDArray[np.uint64] | None
+    """[members, words] Where they are few: the same, as a bit for each cell."""
 
 
 class _Scan(NamedTuple):
-    """A test that looks at cells, made ready for certain groupings."""
-
-    cuboid: Cuboid
-    filtered: tuple[Level, ...]
-    groups: list[_Members]
-    axes: list[int]
-    """The places of its grouped dimensions among the request's."""
+    cells: int
+    filtered: tuple[_Members, ...]
+    grouped: tuple[tuple[int, Array], ...]
+    """The place of a grouped dimension among the request's, and each cell's group."""
 
 
 class _Plan(NamedTuple):
-    matrices: list[list[_Test]]
-    """[grouped dimensions]"""
-    scans: list[_Scan]
+    """The tests for certain groupings and filtered dimensions, as plain arrays."""
 
-
-class _Filter:
-    """One dimension's mask, and what the tests have made of it."""
-
-    def __init__(self, mask: NDArray[np.float32]) -> None:
-        self.passes = mask.astype(np.bool_)
-        self.cells: dict[Cuboid, int] = {}
-        """The cells that pass."""
-        self.partners: dict[Cuboid, Array] = {}
-        """[bins] For a pair: whether each bin of its other dimension occurs with one that passes."""
+    axes: tuple[_Axis, ...]
+    scans: tuple[_Scan, ...]
 
 
 class Veto:
-    """A set of a cuboid's cells is an integer with a bit for each: at this size, its `&` beats any NumPy call."""
-
-    def __init__(self, by_size: Sequence[Cuboid], ladders: Sequence[Ladder], bins: Sequence[int]) -> None:
+    def __init__(self, by_size: Sequence[Cuboid], ladders: Sequence[Ladder]) -> None:
         self._cuboids = [cuboid for cuboid in by_size if cuboid.density < 1]
         self._ladders = ladders
-        self._filters = [remembering(_Filter, size, size + _BUDGET // 4) for size in bins]
         self._plans = lru_cache(32)(self._plan)
         self._groups = lru_cache(32)(self._find_groups)
         self._tests = lru_cache(256)(self._choose_tests)
         self._members = lru_cache(32)(_members)
-        self._matrix = lru_cache(32)(_matrix)
+        self._pair = lru_cache(32)(_pair)
 
     def possible(self, request: Request) -> NDArray[np.bool_] | None:
-        grouped = tuple(sorted(request.groupings.items()))
-        if math.prod([grouping.size for _, grouping in grouped]) > _LARGEST_DENSE:
+        plan = self._plans(tuple(request.groupings.items()), tuple(request.masks))
+        return None if plan is None else _possible(plan, request.masks)
+
+    def _plan(self, groupings: tuple[tuple[int, Grouping], ...], filtered: tuple[int, ...]) -> _Plan | None:
+        grouped = dict(sorted(groupings))
+        if math.prod([grouping.size for grouping in grouped.values()]) > _LARGEST_DENSE:
             return None
-        filters = {d: self._filters[d](packed) for d, packed in request.packed.items()}
-        plan = self._plans(grouped, frozenset(filters))
-        found = None
-        for (d, grouping), matrices in zip(grouped, plan.matrices, strict=True):
-            alive = self._alive(d, grouping, filters, matrices)
-            found = alive if found is None else found[..., None] & alive
-        found = np.ones((), np.bool_) if found is None else found
-        for scan in plan.scans:
-            cells = (1 << scan.cuboid.cells) - 1
-            for level in scan.filtered:
-                cells &= self._cells(scan.cuboid, level, filters[level.dimension])
-            if not cells:
-                return np.zeros_like(found)
-            if scan.groups:
-                _confine(found, scan, cells)
-        return found
-
-    def _alive(self, d: int, grouping: Grouping, filters: Mapping[int, _Filter], matrices: Sequence[_Test]) -> Array:
-        """[groups] Whether a bin of each passes, and occurs with one that passes in each pair's other dimension."""
-        bins = filters[d].passes if d in filters else None
-        for cuboid, (level,), _ in matrices:
-            partners = self._partners(cuboid, level, filters)
-            bins = partners if bins is None else bins & partners
-        return np.bincount(grouping.ids, bins, grouping.size).astype(np.bool_)
-
-    def _partners(self, cuboid: Cuboid, grouped: Level, filters: Mapping[int, _Filter]) -> Array:
-        other, words = self._matrix(cuboid, grouped)
-        given = filters[other.dimension]
-        if (partners := given.partners.get(cuboid)) is None:
-            seen = np.bitwise_or.reduce(words.compress(other.touched(given.passes), axis=1), axis=1)
-            partners = given.partners[cuboid] = np.unpackbits(seen.view(np.uint8)).view(np.bool_).take(grouped.ids)
-        return partners
-
-    def _cells(self, cuboid: Cuboid, level: Level, given: _Filter) -> int:
-        if (cells := given.cells.get(cuboid)) is None:
-            touched, (ids, sets) = level.touched(given.passes), self._members(cuboid)[level]
-            cells = reduce(or_, compress(sets, touched.tobytes()), 0) if sets else _pack(touched.take(ids))
-            given.cells[cuboid] = cells
-        return cells
-
-    def _plan(self, grouped: tuple[tuple[int, Grouping], ...], filtered: frozenset[int]) -> _Plan:
-        groupings, order = dict(grouped), [d for d, _ in grouped]
-        usable = tuple((d, self._ladders[d].grouping(grouping)) for d, grouping in grouped)
-        plan = _Plan([[] for _ in grouped], [])
+        usable = tuple((d, self._ladders[d].grouping(grouping)) for d, grouping in grouped.items())
+        pairs: dict[int, list[_Pair]] = {d: [] for d in grouped}
+        scans = []
         for test in self._tests(usable, tuple(sorted(filtered))):
-            axes = [order.index(level.dimension) for level in test.grouped]
             if test.is_matrix:
-                plan.matrices[axes[0]].append(test)
-            else:
-                groups = [self._groups(test.cuboid, level, groupings[level.dimension]) for level in test.grouped]
-                plan.scans.append(_Scan(test.cuboid, test.filtered, groups, axes))
-        return plan
+                pairs[test.grouped[0].dimension].append(self._pair(test.cuboid, test.grouped[0]))
+                continue
+            members = tuple(self._members(test.cuboid)[level] for level in test.filtered)
+            groups = tuple(
+                (list(grouped).index(level.dimension), self._groups(test.cuboid, level, grouped[level.dimension]))
+                for level in test.grouped
+            )
+            scans.append(_Scan(test.cuboid.cells, members, groups))
+        axes = tuple(_Axis(_Parts(d, each.ids, each.size), tuple(pairs[d])) for d, each in grouped.items())
+        return _Plan(axes, tuple(scans))
 
-    def _find_groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> _Members:
-        return _sort_cells(level.pick(grouping.ids).take(self._members(cuboid)[level].ids), grouping.size)
+    def _find_groups(self, cuboid: Cuboid, level: Level, grouping: Grouping) -> Array:
+        return narrow(level.pick(grouping.ids).take(self._members(cuboid)[level].of_cells))
 
     def _choose_tests(self, usable: Sequence[tuple[int, int]], filtered: Sequence[int]) -> list[_Test]:
         """The tests that promise most for their cost."""
@@ -187,40 +166,52 @@ class Veto:
         )
 
 
-def _pack(flags: Array) -> int:
-    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
+def _possible(plan: _Plan, masks: Masks) -> NDArray[np.bool_]:
+    if native.kernels:
+        return native.kernels.possible(plan, dict(masks))
+    found = np.ones((), np.bool_)
+    for axis in plan.axes:
+        found = found[..., None] & _alive(axis, masks)
+    for scan in plan.scans:
+        passing = np.ones(scan.cells, np.bool_)
+        for level, of_cells, _ in scan.filtered:
+            passing &= level.touched(masks).take(of_cells)
+        kept, groups = passing.nonzero()[0], dict(scan.grouped)
+        seen = np.zeros([size if axis in groups else 1 for axis, size in enumerate(found.shape)], np.bool_)
+        seen[tuple(groups[axis].take(kept) if axis in groups else 0 for axis in range(found.ndim))] = len(kept) > 0
+        found &= seen
+    return found
 
 
-def _unpack(cells: int, count: int) -> Array:
-    data = np.frombuffer(cells.to_bytes(-(-count // 8), "little"), np.uint8)
-    return np.unpackbits(data, count=count, bitorder="little").view(np.bool_)
+def _alive(axis: _Axis, masks: Masks) -> Array:
+    """[groups] Whether a bin of each passes, and occurs with one that passes in each pair's other dimension."""
+    dimension, groups, size = axis.groups
+    bins = masks[dimension] != 0 if dimension in masks else np.ones(len(groups), np.bool_)
+    for filtered, bits, members in axis.pairs:
+        seen = np.bitwise_or.reduce(bits[filtered.touched(masks)])
+        bins &= np.unpackbits(seen, bitorder="little").view(np.bool_).take(members)
+    return np.bincount(groups, bins, size).astype(np.bool_)
 
 
-def _confine(found: Array, scan: _Scan, cells: int) -> None:
-    """Keeps only the combinations of groups that one of those cells has."""
-    if len(scan.groups) == 1 and (sets := scan.groups[0].sets):
-        if empty := [group for group, members in enumerate(sets) if not members & cells]:
-            found.swapaxes(0, scan.axes[0])[empty] = False
-        return
-    kept = _unpack(cells, scan.cuboid.cells).nonzero()[0]
-    seen = np.zeros([found.shape[axis] for axis in scan.axes], np.bool_)
-    seen[tuple([groups.ids.take(kept) for groups in scan.groups])] = True
-    found &= seen.reshape([size if axis in scan.axes else 1 for axis, size in enumerate(found.shape)])
-
-
-def _sort_cells(ids: Array, count: int) -> _Members:
-    return _Members(narrow(ids), [_pack(ids == each) for each in range(count)] if count <= _FEW else [])
+def _parts(level: Level) -> _Parts:
+    return _Parts(level.dimension, level.ids, level.size)
 
 
 def _members(cuboid: Cuboid) -> dict[Level, _Members]:
-    pairs = zip(cuboid.levels.values(), cuboid.members(), strict=True)
-    return {level: _sort_cells(ids, level.size) for level, ids in pairs}
+    found = {}
+    for level, ids in zip(cuboid.levels.values(), cuboid.members(), strict=True):
+        sets = None
+        if level.size <= _FEW:
+            present = np.zeros((level.size, -(-cuboid.cells // 64) * 64), np.bool_)
+            present[ids, np.arange(cuboid.cells)] = True
+            sets = np.packbits(present, axis=1, bitorder="little").view("<u8")
+        found[level] = _Members(_parts(level), narrow(ids), sets)
+    return found
 
 
-def _matrix(cuboid: Cuboid, grouped: Level) -> tuple[Level, Array]:
-    """The pair's other level, and [words, its members] a bit for each member of `grouped` that it occurs with."""
+def _pair(cuboid: Cuboid, grouped: Level) -> _Pair:
     members = dict(zip(cuboid.levels.values(), cuboid.members(), strict=True))
     [other] = members.keys() - {grouped}
-    present = np.zeros((other.size, -(-grouped.size // 64) * 64), dtype=np.bool_)
+    present = np.zeros((other.size, grouped.size), np.bool_)
     present[members[other], members[grouped]] = True
-    return other, np.ascontiguousarray(np.packbits(present, axis=1).view(np.uint64).T)
+    return _Pair(_parts(other), np.packbits(present, axis=1, bitorder="little"), grouped.ids)

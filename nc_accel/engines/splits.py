@@ -10,15 +10,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from nc_accel.engines import native
 from nc_accel.engines.estimate import Dense, Estimate, absolute_error, bound_from, count_behind
 from nc_accel.engines.request import Op, Request, Stat
 
 
 def split_dimensions(request: Request) -> list[int]:
-    # One look at all masks settles the usual case.
-    joined = b"".join(request.packed.values())
-    if np.rint(np.frombuffer(joined, np.float32)).tobytes() == joined:
-        return []
+    if native.kernels:
+        return native.kernels.split_dimensions(dict(request.masks))
     return [d for d, mask in request.masks.items() if np.count_nonzero(mask != np.rint(mask))]
 
 
