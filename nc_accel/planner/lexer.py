@@ -53,12 +53,17 @@ class Statement(NamedTuple):
 
 def lex(sql: str) -> list[Statement]:
     """The statements that are not empty."""
+    pieces = _PIECE.findall(sql)
+    plains, found, _, others, rest = zip(*pieces, strict=True)
+    if any(found) and not any(others) and not any(rest):  # The usual statement: no comment and no semicolon.
+        count = found.index("")
+        return [Statement(sql, 0, plains[: count + 1], found[:count], (), _keyword(plains[0]))]
     statements = []
     shape: list[str] = []
     literals: list[str] = []
     hints: list[str] = []
     text, start, at = "", 0, 0
-    for plain, literal, _, other, unread in _PIECE.findall(sql):
+    for plain, literal, _, other, unread in pieces:
         at += len(plain) + len(literal) + len(other)
         if literal:
             shape.append(text + plain)
@@ -73,13 +78,17 @@ def lex(sql: str) -> list[Statement]:
         else:
             shape.append(text + plain)
             if literals or shape[0].strip():
-                own, first = sql[start : at - len(other)], _KEYWORD.match(shape[0])
-                keyword = first[1].lower() if first else ""
+                own, keyword = sql[start : at - len(other)], _keyword(shape[0])
                 statements.append(Statement(own, start, tuple(shape), tuple(literals), tuple(hints), keyword))
             elif hints and statements:  # A hint after the semicolon is still meant.
                 statements[-1] = statements[-1]._replace(hints=(*statements[-1].hints, *hints))
             shape, literals, hints, text, start = [], [], [], "", at
     return statements
+
+
+def _keyword(text: str) -> str:
+    first = _KEYWORD.match(text)
+    return first[1].lower() if first else ""
 
 
 def mask(sql: str) -> str:

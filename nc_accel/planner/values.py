@@ -60,15 +60,16 @@ _TIME = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?P<clock>[ T][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?"
     r"(?P<offset>Z|[-+](?:0[0-9]|1[0-5])(?::[0-5][0-9])?)?)?"
 )
+_INT4_TYPE, _NUMERIC_TYPE = Oid.int4, Oid.numeric  # An enum's attributes are slow to look up.
 _NUMERIC = NumericBinaryLoader(Oid.numeric)
 
 
 def type_of_literal(literal: str) -> int:
     """0 for a quoted one, whose type depends on where it stands."""
     if not literal.isdigit():
-        return 0 if literal[0] in "'$" else Oid.numeric
+        return 0 if literal[0] in "'$" else _NUMERIC_TYPE
     if len(literal) < 10:
-        return Oid.int4
+        return _INT4_TYPE
     digits = literal.lstrip("0")[:20] or "0"
     return next((oid for oid in (Oid.int4, Oid.int8) if int(digits) < INTEGERS[oid]), Oid.numeric)
 

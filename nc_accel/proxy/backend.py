@@ -86,9 +86,9 @@ def _read_description(parameters: bytes, header: bytes) -> Description:
     return Description(wire.read_types(parameters), wire.read_columns(header), header)
 
 
-def _digest(sql: bytes, types: tuple[int, ...]) -> bytes:
+def _digest(sql: bytes) -> bytes:
     """Stands for a statement, so that long ones do not make a connection large."""
-    return blake2b(b"%r%b" % (types, sql), digest_size=20).digest()
+    return blake2b(sql, digest_size=20).digest()
 
 
 _SAVE = run_fresh(b"SAVEPOINT nc_accel")
@@ -101,8 +101,8 @@ _UNDO = UNBLOCK.then(run_fresh(b"ROLLBACK TO nc_accel")).then(_RELEASE)
 class Backend:
     def __init__(self, relay: Relay) -> None:
         self.relay = relay
-        self._prepared: OrderedDict[tuple[bytes, Any], tuple[bytes, bytes, bytes]] = OrderedDict()
-        """By digest and context: a statement's name, and the two messages that describe it."""
+        self._prepared: OrderedDict[tuple[bytes, tuple[int, ...], Any], tuple[bytes, bytes, bytes]] = OrderedDict()
+        """By digest, types and context: a statement's name, and the two messages that describe it."""
         self._obsolete: list[bytes] = []
         self._numbers = count()
         self.sends = 0
@@ -165,7 +165,7 @@ class Backend:
 
     def prepared(self, sql: bytes, types: tuple[int, ...], context: Any) -> tuple[bytes, Description] | None:
         """What `prepare` would give, if it needs no round trip."""
-        if (found := self._prepared.get(key := (_digest(sql, types), context))) is None:
+        if (found := self._prepared.get(key := (_digest(sql), types, context))) is None:
             return None
         self._prepared.move_to_end(key)
         name, parameters, header = found
@@ -181,7 +181,7 @@ class Backend:
         closing = Batch(b"".join(map(wire.close_statement, self._obsolete)), len(self._obsolete))
         replies = yield from self.send(closing.then(Batch(wire.parse(name, sql, types), 1)).then(describe(name)))
         self._obsolete.clear()
-        self._prepared[_digest(sql, types), context] = name, *_described(replies)
+        self._prepared[_digest(sql), types, context] = name, *_described(replies)
         return name, description_of(replies)
 
     def forget(self) -> None:

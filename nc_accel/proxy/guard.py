@@ -98,7 +98,10 @@ class _Look(NamedTuple):
     isolation: bytes | None
     has_written: bool
     snapshot: bytes | None
-    meaning: tuple[bytes | None, ...]
+    meaning: str
+    """The role, the search path and the settings in `_MEANING`."""
+    syntax: tuple[bytes | None, ...]
+    """The encoding, and whether strings conform to the standard."""
     time_zone: str
     shortest_floats: bool
     tables: tuple[tuple[bytes | None, ...], ...]
@@ -139,15 +142,16 @@ def _read(row: bytes) -> _Look:
     meaning, tables = rest[: len(_MEANING) + 2], rest[len(_MEANING) + 2 :]
     triples = tuple(tuple(tables[at : at + 3]) for at in range(0, len(tables), 3))
     named = dict(zip(_MEANING, meaning, strict=False))
-    time_zone, shortest_floats = (named["TimeZone"] or b"").decode(), int(named["extra_float_digits"] or 0) > 0
+    time_zone, shortest = (named["TimeZone"] or b"").decode(), int(named["extra_float_digits"] or 0) > 0
+    syntax = named["client_encoding"], named["standard_conforming_strings"]
     has_written = xid is not None
-    return _Look(settings, isolation, has_written, snapshot, _shared(*meaning), time_zone, shortest_floats, triples)
+    return _Look(settings, isolation, has_written, snapshot, _shared(*meaning), syntax, time_zone, shortest, triples)
 
 
 @lru_cache
-def _shared(*meaning: bytes | None) -> tuple[bytes | None, ...]:
-    """One copy for all the caches whose keys hold it."""
-    return meaning
+def _shared(*meaning: bytes | None) -> str:
+    """One copy for all the caches whose keys hold it. A string keeps its hash, which a tuple does not."""
+    return repr(meaning)
 
 
 class Guard:
@@ -234,7 +238,7 @@ class Guard:
         if look.has_written:
             raise Refusal(Why.TRANSACTION, "the transaction has written; commit it first")
         reported = self._server.relay.parameters
-        if look.meaning[1:3] != (reported.get(b"client_encoding"), reported.get(b"standard_conforming_strings")):
+        if look.syntax != (reported.get(b"client_encoding"), reported.get(b"standard_conforming_strings")):
             raise Refusal(Why.SESSION, "the client's encoding or string syntax changed in this very pipeline")
         return settings
 

@@ -23,7 +23,7 @@ def accelerated(served: Served, decision: Decision) -> Report:
         "trained_at": trained_at,
         "error_bound": decision.error_bound,
         "version": served.version,
-        "age_seconds": round(max(time.time() - timestamp, 0), 1),
+        "age_seconds": round(10 * max(time.time() - timestamp, 0)) / 10,
         "stale": served.verdict.stale,
         "cells": decision.cells,
     }

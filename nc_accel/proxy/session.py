@@ -50,10 +50,14 @@ class _Prepared:
     """The batch of its Parse, and its place in that."""
 
 
+def _is_of_interest(message: bytes) -> bool:
+    return bool(_OF_INTEREST.search(message.lower()))
+
+
 def _is_one_dull_query(data: bytes) -> bool:
     """Whether these bytes are a whole Query without an aggregate: the usual traffic, which needs no framing."""
     size = len(data)
-    return 5 <= size <= MAX_STATEMENT and _unpack(data) == (_QUERY, size - 1) and not _OF_INTEREST.search(data.lower())
+    return 5 <= size <= MAX_STATEMENT and _unpack(data) == (_QUERY, size - 1) and not _is_of_interest(data)
 
 
 class Session:
@@ -144,14 +148,13 @@ class Session:
         if kind == _QUERY:
             if statements:
                 statements.pop(b"", None)
-            commands = self._commands(message[5:-1]) if whole and message[-1] == 0 else None
-            if commands:
+            if whole and message[-1] == 0 and _is_of_interest(message) and (commands := self._commands(message[5:-1])):
                 return self._query(message, commands)
             return self._takeover.forward(message) if self._relay.unsynced and whole else None
         if kind == _PARSE:
             if statements:
                 statements.pop(message[5:].partition(b"\0")[0][:_NAME], None)
-            return self._parse(message) if whole and _OF_INTEREST.search(message.lower()) else None
+            return self._parse(message) if whole and _is_of_interest(message) else None
         if not statements:
             return None
         if kind == _CLOSE:
@@ -163,8 +166,7 @@ class Session:
         return self._bind(message, name, prepared) if prepared else None
 
     def _commands(self, sql: bytes) -> list[Command] | None:
-        lowered = sql.lower()
-        if len(sql) > MAX_STATEMENT or lowered.startswith(_NEVER) or not _OF_INTEREST.search(lowered) or 0 in sql:
+        if len(sql) > MAX_STATEMENT or sql[:6].lower() in _NEVER or 0 in sql:
             return None
         if b"\\" in sql and self._relay.parameters.get(b"standard_conforming_strings") != b"on":
             return None
