@@ -1,9 +1,11 @@
 # From the repository's root: docker build -f docker/Dockerfile -t nc-accel .
-FROM python:3.12-slim AS build
+# The full image, for its C compiler.
+FROM python:3.12 AS build
 # The default torch is several GB, mostly CUDA. Name an index of CPU-only builds here to avoid that.
 ARG PIP_EXTRA_INDEX_URL=""
+ENV NC_ACCEL_KERNELS=require
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml hatch_build.py README.md ./
 COPY sql sql
 COPY nc_accel nc_accel
 RUN python -m venv /opt/nc-accel && /opt/nc-accel/bin/pip install --no-cache-dir .

@@ -14,6 +14,7 @@ import uvloop
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from nc_accel.catalog.watch import Watcher
+from nc_accel.engines import native
 from nc_accel.errors import NcAccelError
 from nc_accel.proxy.accelerator import Accelerator
 from nc_accel.proxy.config import ProxyConfig, join_address, split_address
@@ -44,6 +45,8 @@ def serve(config: ProxyConfig, logs: LogStyle | None = None) -> None:
             if config.metrics and status_port:
                 about["metrics"] = join_address(split_address(config.metrics)[0], status_port)
             log.info("serving", extra=about)
+            if not native.kernels:
+                log.warning("the kernels are not compiled, so estimates are slower; reinstall with a C compiler")
 
         if config.workers > 1:
             from nc_accel.proxy.supervisor import Supervisor

@@ -37,7 +37,7 @@ PyObject *assess(Call *call, PyObject *const *arguments) {
     const double *shown = vector(call, arguments[3], NPY_FLOAT64, groups);
     const double *means = arguments[4] == Py_None ? NULL : vector(call, arguments[4], NPY_FLOAT64, groups);
     double spread = real(call, arguments[5]);
-    bool is_sum = arguments[6] == Py_True;
+    bool is_sum = natural(call, arguments[6]);
 
     PyObject *noises = new_array(call, NPY_FLOAT64, 1, &groups);
     double *noise = data_of(noises), total = 0, hidden = 0, tallest = 0;
