@@ -23,7 +23,7 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-# The stem names the extra to install.
-$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+# The stem names the extra to install. Installing also compiles the kernels.
+$(VENV)/.installed-%: pyproject.toml hatch_build.py $(wildcard nc_accel/engines/kernels/*) | $(BIN)/pip
 	$(BIN)/python -m pip install --editable '.[$*]'
 	@touch $@

@@ -169,7 +169,7 @@ class Veto:
 def _possible(plan: _Plan, masks: Masks) -> NDArray[np.bool_]:
     if native.kernels:
         return native.kernels.possible(plan, dict(masks))
-    found = np.ones((), np.bool_)
+    found: Array = np.ones((), np.bool_)
     for axis in plan.axes:
         found = found[..., None] & _alive(axis, masks)
     for scan in plan.scans:

@@ -15,6 +15,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from nc_accel import embedded
 from nc_accel.embedded import EmbeddedPostgres, free_port
+from nc_accel.engines import native
 from tests.catalog.support import create_sales, publish, serves, train, watching
 from tests.explorer.support import call
 from tests.support import eventually
@@ -37,16 +38,21 @@ def listens(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def test_from_a_wheel_outside_the_checkout(db, dsn, tmp_path):
+@pytest.mark.parametrize("compiler", ["cc", "false"])
+def test_from_a_wheel_outside_the_checkout(db, dsn, tmp_path, compiler):
     def run(*command, cwd=tmp_path, **options):
         done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    site = tmp_path / "site"
-    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    if compiler == "cc" and not native.kernels:
+        pytest.skip("the kernels do not compile here")
+    site, building = tmp_path / "site", {**os.environ, "CC": compiler, "NC_ACCEL_KERNELS": ""}
+    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT, env=building)
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("*.whl"))
     env = {**os.environ, "PYTHONPATH": str(site), "NC_ACCEL_DSN": dsn}
+    kernels = run(sys.executable, "-c", "from nc_accel.engines.native import kernels; print(kernels)", env=env)
+    assert str(site) in kernels if compiler == "cc" else kernels == "None\n"
     where = "from nc_accel.catalog.migrate import migrations; print(migrations()[1])"
     assert run(sys.executable, "-c", where, env=env).startswith(str(site))
 
