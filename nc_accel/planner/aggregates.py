@@ -43,7 +43,7 @@ def _spread(sample: bool, root: bool) -> Callable[[Sums, int], str]:
         if oid in values.FLOATS:
             value = f"pg_catalog.sqrt({value}::double precision)" if root else f"{value}::double precision"
         elif root:  # Postgres takes the root to as many places as the variance has.
-            places = f"pg_catalog.scale({value})"
+            places = f"COALESCE(pg_catalog.scale({value}), 0)"  # NaN has no scale.
             value = f"pg_catalog.round(pg_catalog.sqrt(pg_catalog.round({value}, {places} + 12)), {places})"
         return f"CASE WHEN {n} > {int(sample)} THEN {value} END"
 
@@ -127,7 +127,7 @@ class Call:
             raise Refusal(Why.AGGREGATE, f"{spell(self._lowered)[:80]} does not aggregate numbers")
         number = "double precision" if oid in values.FLOATS and form.op != Op.SQUARES else "numeric"
         op = Op.SUM if form.op == Op.SQUARES else form.op
-        sums = Summer(fields, maker, type_of, op, number, self._given).whole(self._argument)
+        sums = Summer(fields, maker, type_of, op, number, self._given, oid in values.FLOATS).whole(self._argument)
         if sums is None or (form.op == Op.SQUARES and sums.squares is None):
             raise self._refusal(maker)
         if form.op != Op.COUNT:

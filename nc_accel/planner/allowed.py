@@ -62,6 +62,20 @@ COMMON_OPERATORS = _names("= <> < <= > >= + - * /")
 TYPES = _names("bool bpchar date float4 float8 int2 int4 int8 text timestamptz")
 """Type names that are not keywords, so that another schema can shadow them."""
 
+SYMBOLS = COMMON_OPERATORS.union(_names("!= => % ^ || ~ !~ ~* !~* ~~ !~~ ~~* !~~*"))
+"""The operators as a statement may spell them, and the arrow of a named argument."""
+
+TYPE_WORDS = _names(
+    """
+    bigint bit bool boolean bpchar bytea char character date dec decimal float float4 float8 inet int int2 int4 int8
+    integer interval json jsonb money name nchar numeric oid point real smallint text time timestamp timestamptz timetz
+    uuid varchar xml daterange int4range int8range numrange tsrange tstzrange datemultirange int4multirange
+    int8multirange nummultirange tsmultirange tstzmultirange regclass regcollation regconfig regdictionary regnamespace
+    regoper regoperator regproc regprocedure regrole regtype geography geometry hstore vector
+    """
+) | {"char varying", "character varying", "double precision"}
+"""Of the names that sqlglot has for types, those that it writes back as the same type."""
+
 COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE)
 PREDICATES = (
     *COMPARISONS,

@@ -8,7 +8,16 @@ from sqlglot import exp
 
 from nc_accel.planner.lexer import lex
 from nc_accel.planner.refusal import Refusal
-from nc_accel.planner.relations import Relation, Rows, base_column, from_items, is_grouping, names_table, read_of
+from nc_accel.planner.relations import (
+    Relation,
+    Rows,
+    base_column,
+    from_items,
+    is_grouping,
+    joined_by,
+    names_table,
+    read_of,
+)
 from nc_accel.planner.syntax import bare, conjuncts, output_name, parse, render, slot_of
 from nc_accel.planner.values import Pins
 from nc_accel.template.source import Source
@@ -31,10 +40,24 @@ class _Side:
     literal: Callable[[int], str]
 
     def locate(self, column: exp.Column) -> int | None:
-        for item, place in zip(from_items(self.select), self.places, strict=True):
+        join = column.find_ancestor(exp.Join, exp.Select)
+        for item, place in self._visible(join if join and join.parent is self.select else None):
             if item.alias_or_name == column.table or (not column.table and (place, column.name) in self.known):
                 return place
         return None
+
+    def _visible(self, join: exp.Expr | None) -> list[tuple[exp.Expr, int]]:
+        """The tables that a join's condition can see, or else all of them, with their places."""
+        placed = list(zip(from_items(self.select), self.places, strict=True))
+        if not isinstance(join, exp.Join):
+            return placed
+        seen = set(map(id, joined_by(join)))
+        return [(item, place) for item, place in placed if id(item) in seen]
+
+    def cast_columns(self, condition: exp.Expr | None) -> set[tuple[int | None, str]]:
+        """Those whose casts to text its term leaves out."""
+        casts = condition.find_all(exp.Cast) if condition else ()
+        return {(self.locate(inner), inner.name) for inner in map(_uncast, casts) if isinstance(inner, exp.Column)}
 
     def terms(self) -> Iterator[tuple[Term, exp.Expr | None]]:
         """Each condition of the joins and of WHERE, with its node."""
@@ -45,7 +68,8 @@ class _Side:
             for part in conjuncts(join.args.get("on")):
                 yield (outer, self._sides(part)), part
             for name in (used.name for used in join.args.get("using") or ()):
-                left = next((place for place in self.places[:index] if (place, name) in self.known), self.places[0])
+                *earlier, _ = (place for _, place in self._visible(join))
+                left = next((place for place in earlier if (place, name) in self.known), earlier[0])
                 yield (outer, frozenset({f"{left}.{name}", f"{self.places[index]}.{name}"})), None
         where = self.select.args.get("where")
         for part in conjuncts(where and where.this):
@@ -94,7 +118,7 @@ class JoinedView:
             (place, column.name) for column in view.find_all(exp.Column) if (place := side.locate(column)) is not None
         }
         side.known = self._known
-        self._terms = {term for term, _ in side.terms()}
+        self._terms = {term: side.cast_columns(node) for term, node in side.terms()}
         self._has_literals = bool(statement.literals)
         self._columns = {
             (side.locate(value), value.name): output_name(output) or ""
@@ -104,45 +128,47 @@ class JoinedView:
         self.tables = tables
 
     def match(self, select: exp.Select, pins: Pins) -> Rows | None:
-        """The view's rows, if the SELECT's FROM clause is the view's. Takes the view's conditions out of its WHERE."""
+        """The view's rows, if the SELECT's FROM clause is the view's. Changes nothing: a CTE may have other readers."""
         items = from_items(select)
         if not self.tables or len(items) != len(self.tables) or not _is_plain_join(select):
             return None
         for places in islice(permutations(range(len(items))), _MAX_PAIRINGS):
             if all(self._is_at(item, place) for item, place in zip(items, places, strict=True)):
-                terms = list(
-                    _Side(select, list(places), self._known, pins.literal if self._has_literals else str).terms()
-                )
+                side = _Side(select, list(places), self._known, pins.literal if self._has_literals else str)
+                terms = list(side.terms())
                 extra = [(outer, node) for (outer, sides), node in terms if (outer, sides) not in self._terms]
-                if self._terms <= {term for term, _ in terms} and all(outer is None and node for outer, node in extra):
-                    return self._rows(select, places, [node for _, node in extra if node], pins)
+                if set(self._terms) <= set(dict(terms)) and all(outer is None and node for outer, node in extra):
+                    return self._rows(side, terms, pins)
         return None
 
     def _is_at(self, item: exp.Expr, place: int) -> bool:
         return names_table(item, self._database, self.tables[place].text("db"), self.tables[place].name)
 
-    def _rows(self, select: exp.Select, places: tuple[int, ...], rest: list[exp.Expr], pins: Pins) -> Rows:
-        items = from_items(select)
-        relations = []
-        for item, place in zip(items, places, strict=True):
+    def _rows(self, side: _Side, terms: list[tuple[Term, exp.Expr | None]], pins: Pins) -> Rows:
+        items = from_items(side.select)
+        reads = {place: read_of(item) for item, place in zip(items, side.places, strict=True)}
+        rows = Rows(items, [], pins.effort, reads=list(reads.values()))
+        for item, place in zip(items, side.places, strict=True):
             columns = {name: base_column(output) for (at, name), output in self._columns.items() if at == place}
-            read = read_of(item)
-            read.columns.update(name for at, name in self._joined_on(select, places) if at == place)
-            relations.append(Relation(item.alias_or_name, columns, read))
-        for join in select.args["joins"]:
-            for key in ("on", "using", "side", "kind"):
-                join.set(key, None)
-        where = exp.and_(*(exp.Paren(this=node) for node in rest), copy=False) if rest else None
-        select.set("where", where and exp.Where(this=where))
-        return Rows(items, relations, pins.effort, reads=[relation.read for relation in relations if relation.read])
+            reads[place].columns.update(name for at, name in _joined_on(side, terms) if at == place)
+            using = item.parent.args.get("using") if item.parent and item.parent.args.get("side") else None
+            merged = frozenset(name.name for name in using or ())
+            rows.relations.append(Relation(item.alias_or_name, columns, reads[place], merged))
+        for term, node in terms:
+            if term in self._terms:
+                differing = self._terms[term] ^ side.cast_columns(node)
+                rows.recast += [(reads[at], name) for at, name in differing if at is not None]
+            elif node:
+                rows.rest.append(node)
+        return rows
 
-    def _joined_on(self, select: exp.Select, places: tuple[int, ...]) -> Iterator[tuple[int | None, str]]:
-        side = _Side(select, list(places), self._known, str)
-        for (_, sides), node in side.terms():
-            if node is None:
-                yield from ((int(text.partition(".")[0]), text.partition(".")[2]) for text in sides)
-            else:
-                yield from ((side.locate(column), column.name) for column in node.find_all(exp.Column))
+
+def _joined_on(side: _Side, terms: list[tuple[Term, exp.Expr | None]]) -> Iterator[tuple[int | None, str]]:
+    for (_, sides), node in terms:
+        if node is None:
+            yield from ((int(text.partition(".")[0]), text.partition(".")[2]) for text in sides)
+        else:
+            yield from ((side.locate(column), column.name) for column in node.find_all(exp.Column))
 
 
 def _uncast(node: exp.Expr) -> exp.Expr:

@@ -63,6 +63,8 @@ class Summer:
     """The type to compute in."""
     given: Presence | None = None
     """Only these of the cell's rows are summed."""
+    floats: bool = False
+    """Whether the argument is a float, even if `number` is not."""
 
     @property
     def rows(self) -> str:
@@ -99,7 +101,15 @@ class Summer:
         node = self._settled(node)
         if any(self.maker.dimension(name) is None for name in columns_in(node)):
             return None
+        slot = slot_of(bare(node))
+        if slot is not None and slot >= 0 and not values.type_of_literal(self.maker.pins.arguments.literals[slot]):
+            self.maker.pins.literal(slot)  # Only the original shows whether '2.5' suits its place, as an integer's.
         return f"({render_lowered(node, self.fields.dimension)})"
+
+    def _as_number(self, text: str | None) -> str:
+        if self.floats and self.number == "numeric":  # A direct cast would keep only 6 digits of a real.
+            return f"{text}::double precision::pg_catalog.text::numeric"
+        return f"{text}::{self.number}"
 
     def _steady(self, node: exp.Expr) -> Sums | None:
         rows = self.rows
@@ -110,12 +120,14 @@ class Summer:
             if self.op == Op.COUNT:
                 return Sums(rows, "NULL", None)
         elif text := self.sql(node):
-            count = f"CASE WHEN {text} IS NULL THEN 0 ELSE {rows} END"
+            # Another table's column may be a row too.
+            test = "IS NOT DISTINCT FROM NULL" if node.find(exp.Column) else "IS NULL"
+            count = f"CASE WHEN {text} {test} THEN 0 ELSE {rows} END"
         else:
             return None
         if self.op == Op.COUNT:
             return Sums(count, "NULL", None, (exp.Is(this=exp.Paren(this=node.copy()), expression=exp.Null()),))
-        value = f"{self.sql(node)}::{self.number}"
+        value = self._as_number(self.sql(node))
         rows = f"NULLIF({rows}, 0)" if self.given else rows
         return Sums(count, f"({value} * {rows})", f"({value} * {value} * {rows})", (node,))
 
@@ -162,7 +174,7 @@ class Summer:
         if node.to.is_type(_T.DOUBLE) or source not in values.FLOATS:
             return self.sums(node.this)
         # A numeric takes 15 digits of a double, and so does this sum. Of a real it takes only 6.
-        inner = self.sums(node.this) if source == values.Oid.float8 else None
+        inner = replace(self, number="double precision").sums(node.this) if source == values.Oid.float8 else None
         rounded = f"{inner and inner.total}::double precision::numeric::{self.number}"
         return inner and replace(inner, total=rounded, squares=None)
 
@@ -170,7 +182,7 @@ class Summer:
         inner, text = self.sums(node), self.sql(factor)
         if not inner or not inner.measures or not text:
             return None
-        by = f"{operator} {text}::{self.number}"
+        by = f"{operator} {self._as_number(text)}"
         count = (
             inner.count if self._never_null(bare(factor)) else f"CASE WHEN {text} IS NULL THEN 0 ELSE {inner.count} END"
         )
@@ -190,7 +202,7 @@ class Summer:
         inner, shift = (left, node.expression) if left.measures else (right, node.this)
         if not inner.measures or not (text := self.sql(shift)):
             return None
-        value = f"{text}::{self.number}"
+        value = self._as_number(text)
         terms = [inner.total, f"{value} * {inner.count}"][:: 1 if inner is left else -1]
         cross = f"2 * {value} * {inner.total}"
         return Sums(
@@ -205,7 +217,7 @@ class Summer:
         inner, text = self.sums(node), self.sql(default)
         if not inner or not inner.measures or not text:
             return None
-        rows, value = self.rows, f"{text}::{self.number}"
+        rows, value = self.rows, self._as_number(text)
 
         def filled(known: str, each: str) -> str:
             return f"COALESCE(COALESCE({known}, 0) + {each} * NULLIF({rows} - {inner.count}, 0), {known})"

@@ -29,7 +29,7 @@ _FIELD_GRAINS = {
     **{field: field for field in ("second", "minute", "hour", "day", "week", "month", "quarter")},
     **dict.fromkeys(("dow", "isodow", "doy"), "day"),
 }
-"""Cyclic fields of `extract`, and the grain within which each is constant."""
+"""Cyclic fields of `extract`, and the grain within which each never turns round."""
 
 _MONOTONE_FIELDS = {"epoch", "year", "isoyear", "decade", "century", "millennium"}
 _IMPLIED_PARTS = {"dow": "isodow", "isodow": "dow", "month": "quarter"}
@@ -126,9 +126,10 @@ class Checks:
     def _sum(self, node: exp.Expr) -> bool:
         moment = self._one_of([node.this, node.expression])
         other = node.expression if moment is node.this else node.this
-        if moment and any(cast.to.is_type("time") for cast in moment.find_all(exp.Cast)):
+        if moment and any(map(_makes_a_time_of_day, node.walk())):
             self._check(_sql(moment))  # A time of day wraps round at midnight.
-        if moment and self._dimension.column.kind.is_time and self._may_hold_months(other):
+        is_time = self._dimension.column.kind.is_time or (moment and "to_timestamp" in map(function_of, moment.walk()))
+        if moment and is_time and self._may_hold_months(other):
             # Adding a month folds the 29th to the 31st onto the 28th, so it is monotone only within a day.
             self._check(f"pg_catalog.date_trunc('day', {_sql(moment)})")
         return bool(moment)
@@ -216,6 +217,7 @@ class Checks:
                 varies = True
             elif field in _FIELD_GRAINS:
                 self._check(f"pg_catalog.date_trunc('{_FIELD_GRAINS[field]}', {_sql(node)})")
+                varies |= field == "second"  # It includes the fraction.
             else:
                 self._check(_sql(node))
         return varies
@@ -226,6 +228,10 @@ class Checks:
             node = bare(node.this)
         slot = slot_of(node)
         return "" if slot is None else self._pins.string(slot) or ""
+
+
+def _makes_a_time_of_day(node: exp.Expr) -> bool:
+    return function_of(node) == "make_time" or (isinstance(node, exp.Cast) and node.to.is_type("time", "timetz"))
 
 
 def _sql(node: exp.Expr) -> str:

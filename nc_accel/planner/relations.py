@@ -17,7 +17,10 @@ from nc_accel.template.source import Source, quote_name
 
 _FLATTENED = {"expressions", "from_", "joins", "where", "order", "with_"}
 _JOINS = "an inner SELECT joins other tables; register a template on a view of the join"
+_JOIN_WORDS = ("on", "using", "kind", "side", "method")
 _CLAUSE_NAMES = {"group": "GROUP BY", "windows": "WINDOW"}
+_SYSTEM_COLUMNS = {"tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"}
+_UNNAMED = "nc$"
 
 
 def base_column(name: str) -> exp.Expr:
@@ -68,6 +71,8 @@ class Relation:
     alias: str
     columns: dict[str, exp.Expr]
     read: Read | None = None
+    merged: frozenset[str] = frozenset()
+    """The names in the USING of its LEFT JOIN. Unqualified, they mean the left side's columns."""
 
 
 @dataclass
@@ -83,11 +88,28 @@ class Rows:
     joins: list[exp.Join] = field(default_factory=list)
     """An inner SELECT's joins to other relations, with lowered conditions."""
     ctes: list[exp.CTE] = field(default_factory=list)
+    rest: list[exp.Expr] = field(default_factory=list)
+    """Where `items` are the view's join: the SELECT's conditions, in ON or in WHERE, that are not the view's."""
+    recast: list[tuple[Read, str]] = field(default_factory=list)
+    """Columns that only one of the view and the query casts to text, which is the same if they are text already."""
+
+    def conditions(self, select: exp.Select) -> list[exp.Expr]:
+        """Those that these rows have yet to pass in the SELECT that reads them."""
+        where = select.args.get("where")
+        return self.rest if len(self.items) > 1 else conjuncts(where and where.this)
+
+    def may_hide(self, name: str) -> bool:
+        """Whether Postgres might find a column of that name here, although `find` does not."""
+        if len(self.relations) > 1:  # The view need not select all the columns of its tables.
+            return True
+        return name in _SYSTEM_COLUMNS or any(label.startswith(_UNNAMED) for label in self.relations[0].columns)
 
     def find(self, column: exp.Column) -> Relation | None:
         """The relation that a column belongs to; None if it is not one of these."""
         for relation in self.relations:
             if column.table in ("", relation.alias) and column.name in relation.columns:
+                if not column.table and column.name in relation.merged:
+                    raise Refusal(Why.COLUMN, f"the view selects {column.name} only from the right of its LEFT JOIN")
                 if relation.read:
                     relation.read.columns.add(column.name)
                 return relation
@@ -118,6 +140,17 @@ JoinMatcher = Callable[[exp.Select], Rows | None]
 def from_items(select: exp.Select) -> list[exp.Expr]:
     clause = select.args.get("from_")
     return [clause.this, *(join.this for join in select.args.get("joins") or ())] if clause else []
+
+
+def joined_by(join: exp.Join) -> list[exp.Expr]:
+    """The items of FROM that a join's condition can see: its own, and those before it back to the last comma."""
+    items = [join.this]
+    assert isinstance(join.parent, exp.Select) and join.index is not None
+    for earlier in reversed(from_items(join.parent)[: join.index + 1]):
+        items.insert(0, earlier)
+        if isinstance(earlier.parent, exp.Join) and not any(map(earlier.parent.args.get, _JOIN_WORDS)):
+            break
+    return items
 
 
 def cte_of(table: exp.Expr) -> exp.CTE | None:
@@ -199,6 +232,8 @@ class Flattener:
             inner = inner.this
         if not isinstance(inner, exp.Select) or is_grouping(inner) or not (rows := self.rows(inner)):
             return None
+        if item.args.get("joins"):
+            raise Refusal(Why.RELATION, "a join inside another join is not supported")
         columns = self._flatten(inner, rows)
         if rows.joins and (cte or inner.args.get("with_")):
             raise Refusal(Why.RELATION, _JOINS)
@@ -215,14 +250,13 @@ class Flattener:
                 raise Refusal(Why.RELATION, f"an inner {name} changes which rows are aggregated")
         if len(rows.items) < len(from_items(select)):
             _take_joins(select, rows)
-        where = select.args.get("where")
-        rows.filters += [_lowered(rows, part) for part in conjuncts(where and where.this)]
+        rows.filters += [_lowered(rows, part) for part in rows.conditions(select)]
         for ordered in (select.args.get("order") or exp.Order()).expressions:
             if not is_per_row(rows.lower(ordered.this)):
                 raise Refusal(Why.RELATION, "an inner ORDER BY is not supported")
         columns: dict[str, exp.Expr] = {}
         for label, value in self._outputs(select, rows):
-            columns[label if label and label not in columns else f"nc${len(columns)}"] = value
+            columns[label if label and label not in columns else f"{_UNNAMED}{len(columns)}"] = value
         return columns
 
     def _outputs(self, select: exp.Select, rows: Rows) -> Iterator[tuple[str | None, exp.Expr]]:

@@ -17,10 +17,10 @@ from nc_accel.planner.fields import CountField, DimensionField, Field, Fields, M
 from nc_accel.planner.filters import Filter, by_dimension
 from nc_accel.planner.keys import Key, KeyMaker
 from nc_accel.planner.refusal import Refusal, Why
-from nc_accel.planner.relations import Relation, aggregates_of, column_of, columns_in, own_nodes, render_lowered
+from nc_accel.planner.relations import Relation, aggregates_of, column_of, columns_in, cte_of, own_nodes, render_lowered
 from nc_accel.planner.scans import GROUP_SETS, Scan
 from nc_accel.planner.syntax import Parsed, Sql, bare, function_of, output_name, render, verbatim
-from nc_accel.planner.values import Oid, type_of_literal
+from nc_accel.planner.values import TEXTS, Oid, type_of_literal
 from nc_accel.template.source import quote_name
 
 
@@ -58,9 +58,10 @@ def rewrite(
 ) -> Asking[Plan]:
     """Changes the parsed tree in place."""
     model = maker.model
+    yield from _check_recast(scans)
     calls = [[Call(call, scan.rows, scan.given) for call in aggregates_of(scan.select)] for scan in scans]
     type_of = yield from _types([node for each in calls for call in each for node in call.untyped()], maker, types)
-    self_contained = all(table.name in _cte_names(parsed.tree) for table in parsed.tree.find_all(exp.Table))
+    self_contained = all(map(cte_of, parsed.tree.find_all(exp.Table)))
     self_contained &= not any(len(scan.rows.relations) > 1 and scan.aliases for scan in scans)
     added: list[int] = [] if model.watermark is None else [Oid.text]
     plans = []
@@ -96,8 +97,15 @@ def rewrite(
     return Plan(sql, plans, tuple(added), self_contained, roles, parsed.prefix)
 
 
-def _cte_names(tree: exp.Expr) -> set[str]:
-    return {cte.alias for cte in tree.find_all(exp.CTE)}
+def _check_recast(scans: list[Scan]) -> Asking[None]:
+    """Postgres prints a view with its implicit casts, but in citext or numeric a cast changes what is equal."""
+    recast = sorted({(read.name, column) for scan in scans for read, column in scan.rows.recast})
+    if recast:
+        columns = [f"(SELECT {quote_name(column)} FROM {table})" for table, column in recast]
+        description = yield Describe(f"SELECT {', '.join(columns)}", ())
+        for (_, column), (_, oid, _) in zip(recast, description.columns, strict=True):
+            if oid not in TEXTS:
+                raise Refusal(Why.RELATION, f"only one of the view and the query casts {column} to text")
 
 
 def _types(nodes: list[exp.Expr], maker: KeyMaker, types: tuple[int, ...]) -> Asking[Callable[[exp.Expr], int]]:

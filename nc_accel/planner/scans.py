@@ -24,11 +24,13 @@ from nc_accel.planner.relations import (
     from_items,
     is_grouping,
     is_per_row,
+    joined_by,
     own_nodes,
 )
 from nc_accel.planner.syntax import bare, conjuncts, function_of, output_name, render, slot_of
 
 GROUP_SETS = (exp.Rollup, exp.Cube, exp.GroupingSets, exp.Tuple)
+_SOURCES = (exp.Select, exp.From, exp.Join, exp.With, exp.CTE, exp.Subquery)
 
 
 @dataclass
@@ -92,7 +94,11 @@ def _is_a_set(select: exp.Select) -> bool:
 
 def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:
     select, rows = scan.select, scan.rows
+    if len(rows.items) > 1:
+        _drop_the_views_conditions(select, rows)
     _check_joins(scan)
+    if _sees_outer_columns(select):
+        _check_outer_columns(scan, flattener)
     if any(output.is_star for output in select.expressions):
         raise Refusal(Why.COLUMN, "SELECT * over groups is not supported; list the columns")
     for node in own_nodes(select):
@@ -125,13 +131,18 @@ def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:
             keep(lowered)
     where, kept = select.args.get("where"), []
     for part in conjuncts(where and where.this):
-        if not push(lowered := rows.lower(part)):
+        lowered = rows.lower(part)
+        if _uses_merged(part, select) or not push(lowered):
             kept.append(exp.Paren(this=part))
             keep(lowered)
     select.set("where", exp.Where(this=exp.and_(*kept, copy=False)) if kept else None)
     for join in select.args.get("joins") or ():
         for part in (*conjuncts(join.args.get("on")), *(exp.Column(this=name.copy()) for name in _using(join))):
             keep(rows.lower(part))
+    for call in aggregates_of(select):
+        is_plain_count = call.name == "count" and all(isinstance(part, exp.Column) for part in call.expressions)
+        if _uses_merged(_filtered(call).expression if is_plain_count else _filtered(call), select):
+            raise Refusal(Why.AGGREGATE, f"{call.name}() takes a column that USING merges; name the column's table")
     for column in _correlated(scan, flattener):
         keep(rows.lower(column))
     for part in _grouped_by(scan, maker):
@@ -145,6 +156,56 @@ def _sort_clauses(scan: Scan, maker: KeyMaker, flattener: Flattener) -> None:
 
 def _using(join: exp.Join) -> list[exp.Expr]:
     return join.args.get("using") or []
+
+
+def _uses_merged(node: exp.Expr | None, select: exp.Select) -> bool:
+    """Whether it has a column that USING merges, whose type may be that of the other table's."""
+    merged = {name.name for join in select.args.get("joins") or () for name in _using(join)}
+    return node is not None and any(not column.table and column.name in merged for column in node.find_all(exp.Column))
+
+
+def _filtered(call: exp.Expr) -> exp.Expr:
+    """An aggregate call, with its FILTER if it has one."""
+    return call.parent if isinstance(call.parent, exp.Filter) and call.arg_key == "this" else call
+
+
+def _drop_the_views_conditions(select: exp.Select, rows: Rows) -> None:
+    for join in select.args["joins"]:
+        for key in ("on", "using", "side", "kind"):
+            join.set(key, None)
+    rest = [exp.Paren(this=node) for node in rows.rest]
+    select.set("where", exp.Where(this=exp.and_(*rest, copy=False)) if rest else None)
+
+
+def _sees_outer_columns(select: exp.Select) -> bool:
+    """Whether it is inside an expression of another query, and not only in its FROM or WITH."""
+    node: exp.Expr = select
+    while node.parent:
+        is_operand = isinstance(node.parent, exp.SetOperation) and node.arg_key in ("this", "expression")
+        is_source = node.arg_key in ("this", "from_", "joins", "with_") or isinstance(node, exp.CTE)
+        if not is_operand and not (is_source and isinstance(node.parent, _SOURCES)):
+            return True
+        node = node.parent
+    return False
+
+
+def _check_outer_columns(scan: Scan, flattener: Flattener) -> None:
+    select, rows = scan.select, scan.rows
+    items = from_items(select)
+    aliases = {item.alias_or_name for item in items}
+    for call in aggregates_of(select):
+        # An aggregate of nothing but outer columns belongs to the outer query.
+        columns = list(_filtered(call).find_all(exp.Column))
+        if columns and not any(rows.find(column) or column.table in aliases for column in columns):
+            raise Refusal(Why.AGGREGATE, f"{call.name}() may aggregate the outer query's rows; name its column's table")
+    # The cells lack these columns, so an outer one of the same name would take their place.
+    outputs = set(map(output_name, select.expressions))
+    for column in select.walk(prune=lambda node: node.arg_key == "with_" or any(node is item for item in items)):
+        if not isinstance(column, exp.Column) or column.table or not rows.may_hide(column.name):
+            continue
+        is_output = isinstance(column.parent, exp.Ordered | exp.Group) and column.name in outputs
+        if not (is_output or rows.find(column) or _is_local(column, select, flattener)):
+            raise Refusal(Why.COLUMN, f"{column.name} may be the outer query's column or this one's; name its table")
 
 
 def _check_joins(scan: Scan) -> None:
@@ -212,9 +273,14 @@ def _correlated(scan: Scan, flattener: Flattener) -> Iterator[exp.Column]:
             if any(column.name == relation.alias for relation in scan.rows.relations) and not column.table:
                 raise Refusal(Why.COLUMN, f"{column.name} may stand for a whole row")
             if scan.rows.find(column):
-                if any(function_of(call) in allowed.AGGREGATES and call.find(exp.Column) for call in query.walk()):
+                if any(map(_aggregates_columns, query.walk())):
                     raise Refusal(Why.AGGREGATE, f"an aggregating subquery may refer to the outer {column.name}")
                 yield column
+
+
+def _aggregates_columns(node: exp.Expr) -> bool:
+    is_aggregate = function_of(node) in allowed.AGGREGATES or isinstance(node, exp.Filter | exp.WithinGroup)
+    return is_aggregate and node.find(exp.Column) is not None
 
 
 def _is_local(column: exp.Column, outer: exp.Select, flattener: Flattener) -> bool:
@@ -222,7 +288,15 @@ def _is_local(column: exp.Column, outer: exp.Select, flattener: Flattener) -> bo
     select = column.find_ancestor(exp.Select)
     if select is None or select is outer:
         return False
-    for item in from_items(select):
+    clause: exp.Expr = column
+    while clause.parent and clause.parent is not select and clause.parent.parent is not select:
+        clause = clause.parent
+    items = from_items(select)
+    if any(clause is item for item in items):  # In VALUES or in a function's arguments.
+        return False
+    if isinstance(clause.parent, exp.Join):
+        items = joined_by(clause.parent)
+    for item in items:
         if column.table:
             if item.alias_or_name == column.table:
                 return True

@@ -16,7 +16,7 @@ from sqlglot.dialects.postgres import Postgres
 from sqlglot.errors import ErrorLevel, SqlglotError
 from sqlglot.tokens import Token, TokenType
 
-from nc_accel.planner import allowed
+from nc_accel.planner import allowed, misreadings
 from nc_accel.planner.lexer import Statement, mask
 from nc_accel.planner.refusal import Refusal, Why
 
@@ -73,6 +73,7 @@ def parse(statement: Statement, parameters: int) -> Parsed:
     text = text[cursor.end() :] if cursor else text
     try:
         tokens = _hide(_DIALECT.tokenize(text))
+        misreadings.check_types(tokens)
         (tree,) = _DIALECT.parser().parse(tokens, text)
     except (SqlglotError, ValueError, RecursionError):
         tree = None
@@ -84,7 +85,9 @@ def parse(statement: Statement, parameters: int) -> Parsed:
     _restore(tree, len(statement.literals), parameters, escapes)
     for select in tree.find_all(exp.Select):
         _unnest_joins(select)
-    return Parsed(prefix, tree, _with_common_names(frozenset(_check(tree))))
+    names = frozenset(_check(tree))
+    misreadings.check_operators(text)
+    return Parsed(prefix, tree, _with_common_names(names))
 
 
 def without_cursor(sql: str) -> str:
@@ -284,6 +287,8 @@ def _check(tree: exp.Expr) -> Iterator[str]:
             raise Refusal(Why.SYNTAX, "WITH RECURSIVE is not supported")
         elif isinstance(node, exp.Dot) and not isinstance(node.parent, exp.DataType):
             raise Refusal(Why.SYNTAX, f"{render(node)[:60]} is not supported")
+        elif isinstance(node, exp.Join):
+            misreadings.check_join(node)
         elif _binds_differently(node):
             raise Refusal(Why.SYNTAX, f"{render(node.parent or node)[:60]} needs parentheses")
         yield from allowed.OPERATORS.get(kind, ())
