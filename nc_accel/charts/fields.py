@@ -16,9 +16,6 @@ from nc_accel.template.source import Column, Kind, quote_name, words
 Floats = NDArray[np.floating[Any]]
 Reading = Literal["number", "time", "text"]
 
-MAX_TEXT = 200
-"""Characters of a text value that the sample keeps."""
-
 _IDENTIFIER_WORDS = {"id", "uuid", "guid", "key", "pk", "code", "zip", "zipcode", "postcode", "fips", "phone", "sku"}
 _CODE_WORDS = {"type", "kind", "class", "category", "group", "cluster", "status"}
 _CALENDAR_WORDS = {"minute", "hour", "day", "weekday", "dow", "week", "month", "quarter"}
@@ -138,16 +135,8 @@ class Field:
         return bool(high > 50 * low and high > 6 * middle)
 
 
-def sample_sql(column: Column) -> str:
-    """What to select so that `detect_field` can read it, whatever the session's settings."""
-    name = quote_name(column.name)
-    if column.kind.is_time:
-        return f"date_part('epoch', {name}::timestamp)"
-    return f"{name}::text" if column.kind.is_number else f"left({name}::text, {MAX_TEXT})"
-
-
 def detect_field(column: Column, sample: Sequence[Any], is_key: bool = False) -> Field:
-    """`is_key`: the column alone is the table's primary key, or a foreign key."""
+    """`sample` is as `sample_sql` selects it. `is_key`: the column alone is the primary key, or a foreign key."""
     read = _read_typed if column.kind.is_number or column.kind.is_time else _read_text
     reading, sql, values = read(column, sample)
     field = Field(column, Role.CONSTANT, reading, sql, values)

@@ -6,9 +6,10 @@ from typing import Any
 
 import psycopg
 
-from nc_accel.charts.fields import Field, detect_field, sample_sql
+from nc_accel.charts.fields import Field, detect_field
 from nc_accel.errors import NcAccelError
 from nc_accel.template.describe import describe, did_you_mean
+from nc_accel.template.infer import sample_sql
 from nc_accel.template.source import Source, quote_name
 
 SAMPLE_ROWS = 20_000

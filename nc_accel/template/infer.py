@@ -19,6 +19,8 @@ from nc_accel.template.spec import DimensionSpec, Grain, Template
 
 MAX_DIMENSIONS = 12
 MAX_MEASURES = 8
+MAX_TEXT = 200
+"""Characters of a text value that a sample keeps."""
 
 _SAMPLED_ROWS = 30_000
 _CATEGORIES = 2_000
@@ -98,12 +100,20 @@ def new_template(source: Source, dimensions: dict[str, DimensionSpec], measures:
     return Template(name=source.name, table=source.sql, dimensions=dimensions, measures=tuple(measures))
 
 
+def sample_sql(column: Column) -> str:
+    """A time as seconds since 1970, and anything else as text, since a numeric can be too large for a float."""
+    name = quote_name(column.name)
+    if column.kind.is_time:
+        return f"date_part('epoch', {name}::timestamp)"
+    return f"{name}::text" if column.kind.is_number else f"left({name}::text, {MAX_TEXT})"
+
+
 def sample_columns(conn: psycopg.Connection[Any], source: Source, columns: Sequence[Column]) -> dict[str, Sample]:
     """The same sample each time, while the table is unchanged."""
     [(total,)] = conn.execute(f"SELECT pg_catalog.count(*) FROM {source.sql}".encode())
     if total == 0:
         raise NcAccelError(f"table {source.schema}.{source.name} is empty; load its rows first")
-    fields = ", ".join(map(_sampled_sql, columns))
+    fields = ", ".join(map(sample_sql, columns))
     with conn.transaction(force_rollback=True):
         conn.execute("SET LOCAL synchronize_seqscans = off; SELECT setseed(0)")
         rows = conn.execute(f"SELECT {fields} FROM {source.sql} WHERE random() < {_SAMPLED_ROWS / total}".encode())
@@ -112,7 +122,9 @@ def sample_columns(conn: psycopg.Connection[Any], source: Source, columns: Seque
     for position, column in enumerate(columns):
         values = [row[position] for row in fetched if row[position] is not None]
         if column.kind.is_number or column.kind.is_time:
-            values = list(filter(math.isfinite, values))
+            # A real is binned as the double that it widens to, which for 0.7 is just under 0.7.
+            numbers = np.array(list(map(float, values)), np.float32 if column.base == "float4" else np.float64)
+            values = numbers[np.isfinite(numbers)].tolist()
         samples[column.name] = Sample(column, values, total)
     return samples
 
@@ -162,13 +174,6 @@ def _can_be_binned(column: Column) -> bool:
     except NcAccelError:
         return False
     return True
-
-
-def _sampled_sql(column: Column) -> str:
-    name = quote_name(column.name)
-    if column.kind.is_time:
-        return f"date_part('epoch', {name}::timestamp)"
-    return f"{name}::float8" if column.kind.is_number else f"left({name}::text, 200)"
 
 
 def _unfit(sample: Sample) -> str | None:
