@@ -73,7 +73,9 @@ _READING = f"""
 SELECT (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE nspname = %(schema)s AND relname = %(name)s),
        {SIGNATURE_SQL.format(oids="%(relations)s")},
-       ARRAY(SELECT xmin FROM pg_proc WHERE oid = ANY (%(routines)s::oid[]) ORDER BY oid)::text,
+       (ARRAY(SELECT xmin::text FROM pg_proc WHERE oid = ANY (%(routines)s::oid[]) ORDER BY oid)
+        || ARRAY(SELECT umid::text FROM pg_foreign_table JOIN pg_user_mappings ON srvid = ftserver
+                 WHERE ftrelid = ANY (%(relations)s::oid[]) ORDER BY umid))::text,
        coalesce(sum(pg_stat_get_tuples_inserted(o)), 0)::int8,
        coalesce(sum(pg_stat_get_tuples_updated(o) + pg_stat_get_tuples_deleted(o)), 0)::int8,
        (SELECT concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()),
@@ -96,7 +98,7 @@ class Reading:
     """The oid that the table's name has now."""
     signature: str
     routines: str
-    """Changes when a function that a view calls is replaced."""
+    """Changes when a function that a view calls is replaced, or a foreign table gains or loses a user mapping."""
     inserts: int
     rewrites: int
     """Updates and deletes."""

@@ -15,7 +15,8 @@ _FIRST_USER_OID = 16384
 _RELATIONS = """
 SELECT c.oid, c.oid::regclass::text, relkind::text, relfilenode, relrowsecurity, relpersistence = 't',
        ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = c.oid),
-       ev_action::text, CASE relkind WHEN 'v' THEN pg_get_viewdef(c.oid) END
+       ev_action::text, CASE relkind WHEN 'v' THEN pg_get_viewdef(c.oid) END,
+       (SELECT count(*) FROM pg_foreign_table JOIN pg_user_mappings ON srvid = ftserver WHERE ftrelid = c.oid)
 FROM pg_class c LEFT JOIN pg_rewrite ON relkind = 'v' AND ev_class = c.oid AND rulename = '_RETURN'
 WHERE c.oid = ANY (%s::oid[]) ORDER BY c.oid
 """
@@ -61,7 +62,7 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
         while pending:
             rows = conn.execute(_RELATIONS, [list(pending)]).fetchall()
             relations += sorted(pending)
-            for oid, name, kind, file, secured, temporary, children, tree, definition in rows:
+            for oid, name, kind, file, secured, temporary, children, tree, definition, mappings in rows:
                 pending.update(children)
                 if file:
                     storage[str(oid)] = file
@@ -71,6 +72,11 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
                     barred = f"{name} is temporary, so its rows depend on the session; drop it"
                 if kind == "f":
                     blind = f"{name} is a foreign table"
+                if mappings > 1:
+                    barred = (
+                        f"the server of {name} has several user mappings, so its rows can depend on who asks; "
+                        "register a materialized view"
+                    )
                 if kind == "S" or oid < _FIRST_USER_OID:
                     barred = f"{name} is a sequence or a system catalog; use a table"
                 if tree is not None:
