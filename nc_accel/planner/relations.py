@@ -153,6 +153,12 @@ def joined_by(join: exp.Join) -> list[exp.Expr]:
     return items
 
 
+def has_function(item: exp.Expr) -> bool:
+    """Whether an item of FROM is a function or a join with one, whose arguments can see the items before it."""
+    parts = item.walk(prune=lambda part: isinstance(part, exp.Select))
+    return any(isinstance(part, exp.Table) and not isinstance(part.this, exp.Identifier) for part in parts)
+
+
 def cte_of(table: exp.Expr) -> exp.CTE | None:
     """The CTE that a name in FROM refers to."""
     if not isinstance(table, exp.Table) or table.db:
@@ -305,13 +311,14 @@ def _take_joins(select: exp.Select, rows: Rows) -> None:
         raise Refusal(Why.RELATION, _JOINS)
     for join in select.args["joins"]:
         condition = rows.lower(join.args.get("on") or exp.true())
-        is_plain = isinstance(join.this, exp.Subquery | exp.Values) or isinstance(join.this.this, exp.Identifier)
+        is_plain = isinstance(join.this, exp.Subquery | exp.Values | exp.Table) and not has_function(join.this)
         if (
             not is_plain
             or join.method
             or join.args.get("using")
             or join.side not in ("", "LEFT")
             or not is_per_row(condition)
+            or any(not column.table and rows.may_hide(column.name) for column in condition.find_all(exp.Column))
         ):
             raise Refusal(Why.RELATION, _JOINS)
         join.set("on", join.args.get("on") and condition)

@@ -22,6 +22,7 @@ from nc_accel.planner.relations import (
     columns_in,
     cte_of,
     from_items,
+    has_function,
     is_grouping,
     is_per_row,
     joined_by,
@@ -217,7 +218,7 @@ def _check_joins(scan: Scan) -> None:
             raise Refusal(Why.RELATION, f"this {kind} JOIN is not supported; register a template on a view of the join")
         if not isinstance(join.this, exp.Table | exp.Subquery | exp.Values):
             raise Refusal(Why.RELATION, f"a join to {render(join.this)[:60]} is not supported")
-    if any(isinstance(item, exp.Table) and not isinstance(item.this, exp.Identifier) for item in items):
+    if any(map(has_function, items)):
         raise Refusal(Why.RELATION, "a function in the same FROM clause as the template's table is not supported")
     if any(isinstance(item, exp.Subquery) and item.unnest().args.get("joins") and not item.alias for item in items):
         raise Refusal(Why.RELATION, "a join in parentheses is not supported")

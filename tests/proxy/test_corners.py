@@ -77,6 +77,12 @@ FORWARDED = {
     "SELECT count(*) FROM zone JOIN (SELECT * FROM item) s JOIN line ON true ON true": "inside another join",
     "WITH s AS (SELECT * FROM item) SELECT count(*) FROM zone JOIN s JOIN line ON true ON true": "inside another join",
     "SELECT count(*) FROM zone LEFT JOIN line CROSS JOIN item ON false": "inside another join",
+    "SELECT size > 2, count(*) FROM item JOIN (line JOIN generate_series(1, size) ON true) j ON true GROUP BY 1": (
+        "a function in the same FROM"
+    ),
+    "SELECT (SELECT count(*) FROM (SELECT 1 FROM item JOIN (VALUES (1)) v ON ctid = '(0,1)') s) FROM line": (
+        "an inner SELECT joins"
+    ),
     "SELECT count(*) FROM item anti JOIN line ON line = 1": "needs AS",
     "SELECT count(*) FROM item WHERE region = char 'north'": "a cast with a length",
     "SELECT count(*) FROM item WHERE size::bit(3) = bit '010'": "a cast with a length",
