@@ -27,6 +27,8 @@ class Verdict:
     changes: int = 0
     stale: bool = False
     """The table has changed, or may have: only `max_staleness` lets the model answer."""
+    named: tuple[int, ...] = ()
+    """The relations that a view's own definition names."""
 
 
 # Both expressions run on clients' connections, so no name or operator may depend on the search_path, no text on

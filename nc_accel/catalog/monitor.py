@@ -157,7 +157,9 @@ class Monitor:
             else:
                 refusal = f"the model is older than max_staleness, and may be stale since {blind}; {cure}"
         changes = reading.inserts + reading.rewrites
-        self._pronounce(Verdict(refusal, until, found.relations[0], found.relations, reading.signature, changes, stale))
+        self._pronounce(
+            Verdict(refusal, until, found.relations[0], found.relations, reading.signature, changes, stale, found.named)
+        )
 
     def _pronounce(self, verdict: Verdict) -> None:
         if verdict.refusal and verdict.refusal != self.verdict.refusal:

@@ -37,6 +37,8 @@ class Survey:
     source: Source
     relations: tuple[int, ...]
     """The table first."""
+    named: tuple[int, ...]
+    """Those that its own definition names, if it is a view."""
     routines: tuple[int, ...]
     """The users' functions that its views call."""
     storage: dict[str, int]
@@ -53,6 +55,7 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
     """Waits for any exclusive lock on a view's tables."""
     source = describe(conn, ".".join(map(quote_name, table)))
     relations: list[int] = []
+    named: set[int] = set()
     routines: set[int] = set()
     storage = {}
     definitions: list[str] = []
@@ -82,6 +85,8 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
                 if tree is not None:
                     used = uses(tree)
                     pending |= used.relations
+                    if oid == relations[0]:
+                        named = used.relations - {oid}  # Before Postgres 16, a view's tree names the view too.
                     routines.update(function for function in used.functions if function >= _FIRST_USER_OID)
                     definitions.append(definition)
                     if unstable := _unstable(conn, used):
@@ -91,7 +96,9 @@ def survey(conn: Connection, table: tuple[str, str]) -> Survey:
                         )
             pending.difference_update(relations)
         shape = _shape(conn, source, definitions)
-    return Survey(source, tuple(relations), tuple(sorted(routines)), storage, shape, barred, blind)
+    return Survey(
+        source, tuple(relations), tuple(sorted(named)), tuple(sorted(routines)), storage, shape, barred, blind
+    )
 
 
 def observe(conn: Connection, table: tuple[str, str]) -> tuple[Survey, Reading]:

@@ -52,7 +52,10 @@ class Constant(Expression):
             return 0, None
         oid, value = arguments.value(self.slot, self.cast or expected)
         if self.negative and value is not None:
-            value = -value if oid in values.EXACT and not self.is_untyped(arguments, self.slot) else None
+            if oid not in values.EXACT or self.is_untyped(arguments, self.slot):
+                value = None
+            else:  # A Decimal's own minus rounds it to 28 digits.
+                value = -value if oid in values.INTEGERS else value.copy_negate()
         if self.cast is None or self.cast == oid or value is None:
             return oid, value
         if oid in values.TEXTS:

@@ -34,7 +34,9 @@ RELATIVE_TIME = re.compile(r"(?i)\b(?:now|today|tomorrow|yesterday)\b")
 
 def typed(text: str, column: Column) -> str:
     """SQL that reads a text value as the column's type, with its collation."""
-    return f"CAST({text} AS {column.type})" + (f" COLLATE {column.collation}" if column.collation else "")
+    # A cast keeps the text's collation, which is not that of the type name.
+    collation = column.collation or ('pg_catalog."C"' if column.base == "name" else None)
+    return f"CAST({text} AS {column.type})" + (f" COLLATE {collation}" if collation else "")
 
 
 class Points:
@@ -76,7 +78,9 @@ class Scale:
     """What a key is worth in each bin."""
 
     def __init__(self, row: Row, points: Points, encoding: str) -> None:
-        self.type, elements = values.read_array(row.values[0] or b"")
+        found = row.values[0] or b""
+        # The values of a key that is itself an array come with more than one axis.
+        self.type, elements = values.read_array(found) if int.from_bytes(found[:4]) == 1 else (0, [])
         ranks = [np.frombuffer(array or b"", ">i4", offset=20)[1::2] for array in row.values[1:]]
         self.classes: NDArray[np.int32] = ranks[0][points.starts].astype(np.int32)
         """[bins] Equal where the key's value, at the bin's least value, is the same to the letter."""

@@ -227,7 +227,7 @@ class Guard:
             cure = "add /*+ APPROX */ to the statement" if settings.mode == "hinted" else "SET nc_accel.mode = auto"
             raise Refusal(Why.EXACT, f"nc_accel.mode is {settings.mode}; {cure}")
         for (name, _), (oid, row_security, _) in zip(ask.reads, look.tables, strict=True):
-            if int(oid or 0) not in (verdict.relations if ask.joined else (verdict.relation,)):
+            if int(oid or 0) not in (verdict.named if ask.joined else (verdict.relation,)):
                 raise Refusal(
                     Why.SHADOWED, f"on this connection, {name} is not the table that the model was trained on"
                 )
