@@ -27,15 +27,6 @@ class Page:
     def __init__(self, browser, address, ready=".view", **parameters):
         self.browser = browser
         open_page(browser, f"{address}#{urlencode(parameters, doseq=True)}", ready)
-        if address != "about:blank":
-            browser.execute_script("addEventListener('pointermove', () => (window.hearsInput = true))")
-            eventually(self._hears_input)
-
-    def _hears_input(self):
-        """Chromium may drop input until it has presented a new page, which on a busy machine is after it is drawn."""
-        for x in (1, 2):
-            self.browser.execute_cdp_cmd("Input.dispatchMouseEvent", {"type": "mouseMoved", "x": x, "y": 1})
-        return self.browser.execute_script("return window.hearsInput")
 
     def find(self, selector, view=None):
         return self.browser.find_element("css selector", f'[data-view="{view}"] {selector}' if view else selector)
@@ -231,9 +222,12 @@ def test_the_export_works_from_disk(site, browser, tmp_path, capsys):
     Page(browser, "about:blank", "body").requests()
     page = Page(browser, (tmp_path / "out/index.html").as_uri(), **{"in.shop": MARKUP})
     assert page.drawn == served
-    page.drag("price", (0.2, 0.5), (0.4, 0.5))
-    eventually(lambda: page.drawn[HOURS] != served[HOURS])
-    assert "in.price" in page.parameters
+    # This shop's prices end at 28. A range that held them all would change the views only by the network's error.
+    page.drag("price", (0.28, 0.5), (0.4, 0.5))
+    assert page.parameters["in.price"] == ["10..20"]
+    assert page.drawn[HOURS] != served[HOURS]
+    [(truth,)] = site.db.execute("SELECT count(*) FROM trips WHERE shop = %s AND price >= 10", [MARKUP])
+    assert page.total == pytest.approx(truth, rel=0.2)
     assert {urlsplit(url).scheme for url in page.requests()} == {"file"}
     assert browser.execute_script("return [document.querySelector('img, [name=exact]'), window.ran]") == [None, None]
 
