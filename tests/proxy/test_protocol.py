@@ -5,9 +5,7 @@ import random
 import socket
 import struct
 import threading
-from contextlib import contextmanager
 
-import psycopg
 import pytest
 from psycopg import errors
 
@@ -15,6 +13,7 @@ from nc_accel.embedded import EmbeddedPostgres, packaged_binaries
 from nc_accel.proxy import wire
 from nc_accel.proxy.wire import FLUSH, SYNC, bind, describe_portal, describe_statement, execute, parse, query
 from tests.proxy.conftest import SALES
+from tests.shell.support import Raw
 from tests.support import Client, site_for, train
 
 AGGREGATE = b"SELECT region, count(*) FROM sales WHERE delay >= 0 GROUP BY 1 ORDER BY 1"
@@ -25,21 +24,17 @@ BOUND = AGGREGATE.replace(b">= 0", b">= $1")
 PROBE_FAILS = b'SELECT 12 / "Size", count(*) FROM sales WHERE "Size" > 0 GROUP BY 1 ORDER BY 1'
 
 
-class Raw:
-    """A socket that libpq has logged in."""
+class Talker(Raw):
+    """Gives replies in a form that can be compared, and counts the proxy's notices of an exact answer."""
 
-    def __init__(self, conn):
-        self.socket = socket.socket(fileno=socket.dup(conn.fileno()))
-        self.socket.settimeout(20)
-        self.file = self.socket.makefile("rb")
-        self.answers = 0
+    answers = 0
 
     def talk(self, *messages, until=b"Z", times=1):
-        self.socket.sendall(b"".join(messages))
+        self.send(b"".join(messages))
         replies = []
         while times:
-            kind, length = struct.unpack("!ci", self.file.read(5))
-            body = self.file.read(length - 4)
+            kind, body = self.message()
+            assert kind, f"the connection ended after {replies}"
             times -= kind == until
             if kind == b"N" and b"Mnc_accel:" in body:
                 self.answers += json.loads(wire.read_fields(body)["D"])["route"] == "rollup"
@@ -62,16 +57,8 @@ class Twins:
         return replies
 
 
-@contextmanager
 def raw(dsn):
-    conn = psycopg.connect(dsn, sslmode="disable", options="-c nc_accel.engine=rollup")
-    line = Raw(conn)
-    try:
-        yield line
-    finally:
-        line.file.close()
-        line.socket.close()
-        conn.close()
+    return Talker.logged_in(dsn, options="-c nc_accel.engine=rollup")
 
 
 @pytest.fixture(scope="module", params=["chosen", "18"])
@@ -280,9 +267,9 @@ def test_a_query_after_an_open_batch(twins):
 
 def test_messages_may_arrive_a_byte_at_a_time(twins):
     data = run(BOUND, b"15") + SYNC + query(AGGREGATE)
-    twins.proxied.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    twins.proxied.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     for at in range(len(data)):
-        twins.proxied.socket.sendall(data[at : at + 1])
+        twins.proxied.send(data[at : at + 1])
     assert twins.proxied.talk(times=2) == twins.direct.talk(data, times=2)
     assert twins.proxied.answers == 2
 
@@ -321,20 +308,18 @@ def test_bad_bytes_close_only_that_connection(sales, twins):
     for data in [*broken, *(bytes([rng.randrange(128, 256)]) + rng.randbytes(20) for _ in range(10))]:
         with raw(sales.through) as victim:
             assert victim.talk(data, until=b"E")[-1][1][0] == b"08P01"
-            assert victim.file.read(1) == b""
+            assert victim.sock.recv(1) == b""
     twins.talk(query(AGGREGATE), answers=1)
 
 
 def test_a_large_batch_written_before_any_read(twins):
     batch = (run(b"SELECT repeat('x', 5000), $1", b"y" * 5000) * 20 + run(BOUND, b"0") + SYNC) * 60
-    writer = threading.Thread(target=twins.proxied.socket.sendall, args=[batch])
+    writer = threading.Thread(target=twins.proxied.send, args=[batch])
     writer.start()
-    twins.proxied.file.peek(1)
     ready = 0
     while ready < 60:
-        kind, length = struct.unpack("!ci", twins.proxied.file.read(5))
-        body = twins.proxied.file.read(length - 4)
-        assert kind != b"E", body
+        kind, body = twins.proxied.message()
+        assert kind not in (b"E", b""), body
         ready += kind == b"Z"
     writer.join()
 

@@ -83,9 +83,9 @@ class Raw:
 
     @classmethod
     @contextmanager
-    def logged_in(cls, dsn):
+    def logged_in(cls, dsn, **options):
         """libpq does the login, and then stands aside."""
-        conn = psycopg.connect(dsn, sslmode="disable")
+        conn = psycopg.connect(dsn, sslmode="disable", **options)
         with cls(sock=socket.socket(fileno=os.dup(conn.fileno()))) as raw:
             raw.pid = conn.info.backend_pid
             with open(os.devnull) as nothing:
