@@ -4,6 +4,7 @@
 
 PYTHON ?= python3
 VENV ?= .venv
+EXTRAS ?= test
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint
@@ -11,10 +12,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed-demo
 	@exec $(BIN)/nc-accel demo $(ARGS)
 
-test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(ARGS)
+test: $(VENV)/.installed-$(EXTRAS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
-lint: $(VENV)/.installed-test
+lint: $(VENV)/.installed-$(EXTRAS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -23,7 +24,7 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-# The stem names the extra to install. Installing also compiles the kernels.
+# The stem names the extras to install. Installing also compiles the kernels.
 $(VENV)/.installed-%: pyproject.toml hatch_build.py $(wildcard nc_accel/engines/kernels/*) | $(BIN)/pip
 	$(BIN)/python -m pip install --editable '.[$*]'
 	@touch $@

@@ -16,20 +16,37 @@ pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+SERVER = os.environ.get("NC_ACCEL_TEST_POSTGRES", "embedded")
+
+
+def pytest_configure():
+    # For BLAS and torch, here and in subprocesses. On a busy machine, several threads mostly wait for each other.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_xdist_auto_num_workers():
+    """Workers cannot share a server: roles, statistics and running transactions belong to the whole cluster."""
+    return None if SERVER in ("embedded", "container") else 0
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+
 
 @pytest.fixture(scope="session")
 def server_dsn():
-    choice = os.environ.get("NC_ACCEL_TEST_POSTGRES", "embedded")
-    if choice == "embedded":
+    if SERVER == "embedded":
         with EmbeddedPostgres(settings={"max_connections": "200"}) as server:
             yield server.dsn
-    elif choice == "container":
+    elif SERVER == "container":
         from testcontainers.postgres import PostgresContainer
 
         with PostgresContainer("pgvector/pgvector:pg16", driver=None) as container:
             yield container.get_connection_url()
     else:
-        yield choice
+        yield SERVER
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@ from datetime import UTC, datetime
 
 import psycopg
 import pytest
-import torch
 
 from nc_accel.template.describe import describe
 from nc_accel.template.files import parse_template
@@ -25,15 +24,6 @@ TEMPLATE = {
     "measures": ["fare", "tip"],
     "dimensions": {"at": {"parts": ["dow", "hour"]}, "lon": {"step": 1}, "lat": {"step": 1}, "kind": {}},
 }
-
-
-@pytest.fixture(scope="module", autouse=True)
-def one_thread():
-    """These networks are too small to gain from more, and on a busy machine threads wait for each other."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(before)
 
 
 @pytest.fixture(scope="session")
