@@ -31,6 +31,7 @@ def pytest_xdist_auto_num_workers():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """A folder stays on one worker, so that its models are trained once."""
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
 
@@ -78,19 +79,3 @@ def db(dsn):
     """A superuser's autocommit connection, straight to an empty database."""
     with psycopg.connect(dsn, autocommit=True) as connection:
         yield connection
-
-
-@pytest.fixture(scope="session")
-def flights(new_database):
-    """A `support.Site` with the real flights table, trained with room for a rollup of all dimensions. Read-only."""
-    from nc_accel.demo import flights
-    from nc_accel.train import job
-    from tests.support import site_for
-
-    with new_database() as dsn:
-        flights.load(dsn)
-        job.register(dsn, None, flights.TEMPLATE)
-        job.train(dsn, None, "flights", seconds=20, device="cpu")
-        with site_for(dsn) as site:
-            site.wait_for("flights")
-            yield site

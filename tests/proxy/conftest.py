@@ -1,5 +1,8 @@
 import pytest
 
+from nc_accel.demo.flights import TEMPLATE as FLIGHTS
+from nc_accel.demo.flights import load as load_flights
+from nc_accel.train import job
 from tests.support import Client, site_for, train
 
 # Deterministic rows, with NULLs everywhere and values on and beside the edges of bins.
@@ -29,7 +32,7 @@ FROM generate_series(1, 6000) n;
 """
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def sales(new_database):
     """A site whose table has every kind of column, all in one rollup. Tests must leave it as it is."""
     with new_database() as dsn:
@@ -40,6 +43,18 @@ def sales(new_database):
         train(dsn, "sales", dimensions, ("amount", "weight", "ratio", "big", "delay", "score"), seconds=2)
         with site_for(dsn) as site:
             site.wait_for("sales")
+            yield site
+
+
+@pytest.fixture(scope="package")
+def flights(new_database):
+    """A site with the real flights table, trained with room for a rollup of all dimensions. Read-only."""
+    with new_database() as dsn:
+        load_flights(dsn)
+        job.register(dsn, None, FLIGHTS)
+        job.train(dsn, None, "flights", seconds=20, device="cpu")
+        with site_for(dsn) as site:
+            site.wait_for("flights")
             yield site
 
 
