@@ -3,6 +3,7 @@ import pytest
 from nc_accel.demo.flights import TEMPLATE as FLIGHTS
 from nc_accel.demo.flights import load as load_flights
 from nc_accel.train import job
+from tests.network.support import steady_clock
 from tests.support import Client, site_for, train
 
 # Deterministic rows, with NULLs everywhere and values on and beside the edges of bins.
@@ -52,7 +53,8 @@ def flights(new_database):
     with new_database() as dsn:
         load_flights(dsn)
         job.register(dsn, None, FLIGHTS)
-        job.train(dsn, None, "flights", seconds=20, device="cpu")
+        with steady_clock():
+            job.train(dsn, None, "flights", seconds=6, device="cpu")
         with site_for(dsn) as site:
             site.wait_for("flights")
             yield site
