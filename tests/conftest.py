@@ -17,16 +17,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 SERVER = os.environ.get("NC_ACCEL_TEST_POSTGRES", "embedded")
+SHARED = SERVER not in ("embedded", "container")
+"""Workers cannot share a server: roles, statistics and running transactions belong to the whole cluster."""
 
 
-def pytest_configure():
+def pytest_configure(config):
+    if SHARED and config.getoption("numprocesses", None):
+        raise pytest.UsageError("workers cannot share the server in NC_ACCEL_TEST_POSTGRES; use -n 0")
     # For BLAS and torch, here and in subprocesses. On a busy machine, several threads mostly wait for each other.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_xdist_auto_num_workers():
-    """Workers cannot share a server: roles, statistics and running transactions belong to the whole cluster."""
-    return None if SERVER in ("embedded", "container") else 0
+    return 0 if SHARED else None
 
 
 @pytest.hookimpl(tryfirst=True)
