@@ -120,10 +120,10 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.conn.close()
 
-    def run(self, sql: str) -> Timed:
+    def run(self, sql: str, extended: bool = False) -> Timed:
         self._details.clear()
         started = time.perf_counter()
-        rows = self.conn.execute(sql).fetchall()
+        rows = self.conn.execute(sql, binary=extended).fetchall()  # Only the extended protocol has binary rows.
         seconds = time.perf_counter() - started
         report = json.loads(self._details[0] or "") if self._details else {"route": "postgres", "error_bound": 0}
         return Timed(rows, seconds, report["route"], report["error_bound"])

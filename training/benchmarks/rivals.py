@@ -56,17 +56,21 @@ def by_proxy(dsn: str, stack: ExitStack) -> Iterator[Contender]:
     """A proxy for each route, so that none finds a query in a cache that another filled."""
     with Catalog.open(dsn, None) as catalog:
         version = catalog.entry(paper.TEMPLATE).trained()
-    for name, settings, size in (
-        ("network", {"engine": "network", "max_error": "Infinity"}, version.network_bytes),
-        ("rollup", {"engine": "rollup"}, version.rollup_bytes),
-        ("default", {}, version.network_bytes + version.rollup_bytes),
+    network = {"engine": "network", "max_error": "Infinity"}
+    for name, settings, extended, size in (
+        ("network", network, False, version.network_bytes),
+        ("network, extended protocol", network, True, version.network_bytes),
+        ("rollup", {"engine": "rollup"}, False, version.rollup_bytes),
+        ("default", {}, False, version.network_bytes + version.rollup_bytes),
     ):
         through, _ = stack.enter_context(harness.serving(dsn))
         client = stack.enter_context(harness.Client(through, **settings))
         client.wait_for("flights_2001")
-        yield Contender(
-            f"nc_accel, {name}", lambda view, c=client: c.run(view.sql("count(*)")), size, version.report["seconds"]
-        )
+
+        def run(view: View, client: harness.Client = client, extended: bool = extended) -> harness.Timed:
+            return client.run(view.sql("count(*)"), extended)
+
+        yield Contender(f"nc_accel, {name}", run, size, version.report["seconds"])
 
 
 def by_postgres(dsn: str, stack: ExitStack) -> Iterator[Contender]:
