@@ -65,15 +65,11 @@ class Cluster:
             task = self._ray.remote(max_retries=0)(_label)
             waiting, running = deque(partitions(conn, source, self._width)), deque[Any]()
             self.tasks["labelling"] = len(waiting)
-            try:
-                while waiting or running:
-                    while waiting and len(running) < self._width:
-                        running.append(task.remote(dsn, snapshot, replace(query, rows=waiting.popleft())))
-                    yield from map(self._ray.get, running[0])
-                    running.popleft()
-            finally:
-                for each in running:
-                    self._ray.cancel(each)
+            # After a failure, leaving the cluster ends the other tasks. `ray.cancel` can abort this process instead.
+            while waiting or running:
+                while waiting and len(running) < self._width:
+                    running.append(task.remote(dsn, snapshot, replace(query, rows=waiting.popleft())))
+                yield from map(self._ray.get, running.popleft())
 
         return merge_cubes([read_cube(conn, template, source, scan=scan)])
 
