@@ -4,6 +4,8 @@ Of an `Array`, only what NumPy and torch spell alike is used: `@`, `*`, `.T`, `.
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import mul
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nc_accel.engines import native
-from nc_accel.engines.devices import Array, put
+from nc_accel.engines.devices import Array, get, put
 from nc_accel.engines.exact import narrow
 from nc_accel.engines.request import Grouping, Unanswerable, remembering
 from nc_accel.template.bins import Dimension
@@ -81,10 +83,20 @@ class Embedding:
         return vectors[0] if len(vectors) == 1 else vectors.sum(0)
 
     def group(self, mask: Mask | None, grouping: Grouping) -> Slices:
+        return self._slices(mask, self._layout(grouping), grouping.size)
+
+    def chart(self, mask: Mask | None, grouping: Grouping, pools: tuple[tuple[Array, ...], ...]) -> NDArray[np.float64]:
+        """[pools, groups] Each group's vector, summed against the product of each pool's [rank] factors."""
+        if native.kernels and self._device is None:
+            return native.kernels.chart(self._layout(grouping), mask, grouping.size, pools, _WIDEST_VECTOR)
+        vectors, groups = self.group(mask, grouping)
+        return np.array([add_up(groups, get(vectors @ reduce(mul, pool)), grouping.size) for pool in pools])
+
+    def _layout(self, grouping: Grouping) -> _Layout:
         layout = self._layouts.get(grouping)
         if layout is None:
             layout = self._layouts[grouping] = self._lay_out(grouping.ids)
-        return self._slices(mask, layout, grouping.size)
+        return layout
 
     def _lay_out(self, ids: NDArray[np.int32]) -> _Layout:
         """Cuts the groups along whichever side gives fewer slices: hours of the day by hour, months by day."""
@@ -111,6 +123,11 @@ class Embedding:
         vectors = put(grid[passing, summed], self._device) @ layout.inner[summed]
         vectors *= layout.outer[put(layout.rows[passing], self._device)]
         return Slices(vectors, layout.groups[passing])
+
+
+def add_up(places: NDArray[Any], values: NDArray[Any], size: int) -> NDArray[np.float64]:
+    # Given no values, bincount returns integers.
+    return np.bincount(places, values, size).astype(np.float64, copy=False)
 
 
 def _aligned(factor: Mask) -> Mask:

@@ -14,9 +14,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from nc_accel.engines import native
 from nc_accel.engines.devices import Array, get, put
-from nc_accel.engines.embedding import MAX_ELEMENTS, Embedding, Slices
+from nc_accel.engines.embedding import MAX_ELEMENTS, Embedding, Slices, add_up
 from nc_accel.engines.network import Json, Tensors
 from nc_accel.engines.request import ROWS, Op, Request, Stat, Unanswerable
 from nc_accel.template.bins import Dimension, Measure
@@ -30,7 +29,7 @@ def mean_unit(measure: Measure) -> float:
     return max(-measure.low, measure.high) or 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Term:
     embeddings: tuple[Embedding, ...]
     """[dimensions]"""
@@ -78,15 +77,17 @@ class ProductNetwork:
         return len(self._weights)
 
     def predict(self, request: Request) -> Mapping[Stat, NDArray[np.floating[Any]]]:
-        embedded: dict[Embedding, Any] = {}  # Terms share most of their dimensions.
-        rows = self._evaluate(self._terms[ROWS][0], request, embedded)
-        prediction = {ROWS: rows}
-        for name in {stat.measure for stat in request.stats} - {None}:
-            prediction[Stat(Op.COUNT, name)] = rows
-            for stat in (Stat(Op.COUNT, name), Stat(Op.SUM, name)):
-                if stat in self._terms:
-                    first, *others = (self._evaluate(t, request, embedded) * t.unit for t in self._terms[stat])
-                    prediction[stat] = sum(others, first)
+        names = {stat.measure for stat in request.stats} - {None}
+        stats = [ROWS, *[Stat(op, name) for name in names for op in (Op.COUNT, Op.SUM)]]
+        terms = [term for stat in stats for term in self._terms.get(stat, ())]
+        values = self._chart(terms, request) if len(request.groupings) == 1 else self._table(terms, request)
+        prediction: dict[Stat, NDArray[np.float64]] = {}
+        for stat in stats:
+            if stat in self._terms:
+                first, *others = [values[t] if t.unit == 1 else values[t] * t.unit for t in self._terms[stat]]
+                prediction[stat] = sum(others, first)
+            elif stat.op is Op.COUNT:
+                prediction[stat] = prediction[ROWS]
         return prediction
 
     def to(self, device: str) -> Self:
@@ -99,30 +100,37 @@ class ProductNetwork:
     def load(cls, meta: Json, tensors: Tensors, dimensions: Sequence[Dimension], measures: Sequence[Measure]) -> Self:
         return cls(tensors, dimensions, measures)
 
-    def _evaluate(self, term: _Term, request: Request, embedded: dict[Embedding, Any]) -> NDArray[np.float64]:
-        factors, grouped, shape, packed = [self._weights], [], [], request.packed
+    def _pool(self, term: _Term, request: Request) -> tuple[Array, ...]:
+        """The weights, and a factor for each dimension that is not grouped."""
+        packed, factors = request.packed, [self._weights]
         for d, embedding in enumerate(term.embeddings):
-            grouping = request.groupings.get(d)
-            part = embedded.get(embedding)
-            if part is None:
-                if grouping is not None:
-                    part = embedding.group(request.masks.get(d), grouping)
-                else:
-                    part = embedding.filter(packed[d]) if d in packed else embedding.total
-                embedded[embedding] = part
-            if grouping is None:
-                factors.append(part)
-            else:
-                grouped.append(part)
-                shape.append(grouping.size)
-        if len(grouped) == 1 and native.kernels and self._device is None:
-            return native.kernels.pool(*grouped[0], shape[0], tuple(factors))
-        pooled = reduce(mul, factors)
-        if not grouped:
-            return np.array(float(pooled.sum()))
-        if len(grouped) == 1:
-            return _add_up(grouped[0].groups, get(grouped[0].vectors @ pooled), shape[0])
-        return self._cross(pooled, grouped, shape)
+            if d not in request.groupings:
+                factors.append(embedding.filter(packed[d]) if d in packed else embedding.total)
+        return tuple(factors)
+
+    def _chart(self, terms: list[_Term], request: Request) -> dict[_Term, NDArray[np.float64]]:
+        """With one grouped dimension. Most terms share its embedding, and so one pass over its factors."""
+        [(d, grouping)] = request.groupings.items()
+        values = {}
+        for embedding in {term.embeddings[d] for term in terms}:
+            sharing = [term for term in terms if term.embeddings[d] is embedding]
+            pools = tuple([self._pool(term, request) for term in sharing])
+            found = embedding.chart(request.masks.get(d), grouping, pools)
+            for at, term in enumerate(sharing):
+                values[term] = found[at]
+        return values
+
+    def _table(self, terms: list[_Term], request: Request) -> dict[_Term, NDArray[np.float64]]:
+        """With no grouped dimension, or several."""
+        groupings = sorted(request.groupings.items())
+        used = {term.embeddings[d]: (request.masks.get(d), each) for term in terms for d, each in groupings}
+        slices = {embedding: embedding.group(*how) for embedding, how in used.items()}
+        shape, values = [each.size for _, each in groupings], {}
+        for term in terms:
+            pooled = reduce(mul, self._pool(term, request))
+            grouped = [slices[term.embeddings[d]] for d, _ in groupings]
+            values[term] = self._cross(pooled, grouped, shape) if grouped else np.array(float(pooled.sum()))
+        return values
 
     def _cross(self, pooled: Array, grouped: list[Slices], shape: list[int]) -> NDArray[np.float64]:
         """Every combination of several dimensions' groups. The longest joins last, in a matrix product."""
@@ -138,7 +146,7 @@ class ProductNetwork:
             product = (product[:, None] * vectors).reshape(-1, self.rank)
             places = (places[:, None] + offsets).ravel()
         values = get(product @ longest.T).ravel()
-        return _add_up((places[:, None] + last_places).ravel(), values, math.prod(shape)).reshape(shape)
+        return add_up((places[:, None] + last_places).ravel(), values, math.prod(shape)).reshape(shape)
 
     def _merge(self, slices: Slices, size: int) -> Slices:
         """One slice for each group, where that saves work."""
@@ -162,8 +170,3 @@ class ProductNetwork:
             if owner == d
         ]
         return Embedding(self._dimensions[d], factors, self._tensors[f"shares.{d}"], self._device)
-
-
-def _add_up(places: NDArray[Any], values: NDArray[Any], size: int) -> NDArray[np.float64]:
-    # Given no values, bincount returns integers.
-    return np.bincount(places, values, size).astype(np.float64, copy=False)

@@ -72,7 +72,7 @@ def remembering(derive: Callable[[NDArray[np.float32]], T], bins: int, nbytes: i
 
     A dashboard sends each of its filters with every chart.
     """
-    size = _REMEMBERED_BYTES // (4 * bins + nbytes + 200)
+    size = max(_REMEMBERED_BYTES // (4 * bins + nbytes + 200), 1)
     return lru_cache(size)(lambda packed: derive(np.frombuffer(packed, np.float32)))
 
 

@@ -71,9 +71,12 @@ def test_vectors_of_each_width_sum_any_rank(trained, monkeypatch, widest, rank):
     grouping = Grouping(rng.integers(9, size=200, dtype=np.int32), 9)
     by_bin = np.prod([f[c] for f, c in zip(factors, codes, strict=True)], axis=0) * (shares * mask)[:, None]
     expected = np.eye(9)[grouping.ids].T @ by_bin
-    vectors, groups = embedding.Embedding(dimension, list(factors), shares, None).group(mask, grouping)
+    embedded = embedding.Embedding(dimension, list(factors), shares, None)
+    vectors, groups = embedded.group(mask, grouping)
     np.testing.assert_allclose(vectors, expected[groups], rtol=1e-5)
-    np.testing.assert_allclose(KERNELS.pool(vectors, groups, 9, (factors[0, 0],)), expected @ factors[0, 0], rtol=1e-5)
+    first, second = factors[0, :2]
+    found = embedded.chart(mask, grouping, ((first,), (first, second)))
+    np.testing.assert_allclose(found, [expected @ first, expected @ (first * second)], rtol=1e-5)
 
 
 def test_features_margins_and_bounds_are_the_same(trained, monkeypatch):

@@ -66,6 +66,6 @@ static inline npy_intp index_at(Call *call, Indexes from, npy_intp at, npy_intp 
     return value;
 }
 
-Kernel sum_groups, pool, possible, split_dimensions, share_out, describe_filter, assess, foresee;
+Kernel sum_groups, chart, possible, split_dimensions, share_out, describe_filter, assess, foresee;
 
 #endif

@@ -4,7 +4,7 @@
 
 /* Each kernel, and its number of arguments. */
 #define KERNELS(X) \
-    X(sum_groups, 3) X(pool, 4) X(possible, 2) X(split_dimensions, 1) \
+    X(sum_groups, 3) X(chart, 5) X(possible, 2) X(split_dimensions, 1) \
     X(share_out, 2) X(describe_filter, 2) X(assess, 7) X(foresee, 4)
 
 #define ENTRY(name, count) \
