@@ -63,12 +63,10 @@ class Calibration:
             difficulty = self.profile.assess(request, described, estimate, known)
             bound = multiple = math.inf
             if foreseen := self._layers and self._foresee(difficulty.features):
-                foreseen[0] += difficulty.features[0]
-                bound, multiple = (
-                    _exp(value + correction["shifts"][bisect(correction["edges"], value)] + more)
-                    for value, correction, more in zip(foreseen, self._corrections[known], joint, strict=True)
-                )
-            if bound >= GREATEST_ERROR or not np.count_nonzero(estimate.shown[stat]):
+                of_bound, of_margin = self._corrections[known]
+                bound = _corrected(foreseen[0] + difficulty.features[0], of_bound, joint[0])
+                multiple = _corrected(foreseen[1], of_margin, joint[1])
+            if bound >= GREATEST_ERROR or not len(estimate.shown[stat].nonzero()[0]):
                 bound = math.inf
             estimate.bounds[stat] = max(bound, LEAST_ERROR)
             noise = difficulty.noise
@@ -83,5 +81,6 @@ class Calibration:
         return foresee(self._layers, values).tolist() if ((low <= values) & (values <= high)).all() else None
 
 
-def _exp(logarithm: float) -> float:
+def _corrected(foreseen: float, correction: Json, joint: float) -> float:
+    logarithm = foreseen + correction["shifts"][bisect(correction["edges"], foreseen)] + joint
     return math.exp(logarithm) if logarithm < 50 else math.inf

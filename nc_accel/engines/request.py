@@ -51,7 +51,7 @@ class Grouping:
         return Grouping(ids.astype(np.int32), len(groups)), groups
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Request:
     """Filters and groupings, keyed by the position of their dimension in the model."""
 
@@ -76,7 +76,7 @@ def remembering(derive: Callable[[NDArray[np.float32]], T], bins: int, nbytes: i
     return lru_cache(size)(lambda packed: derive(np.frombuffer(packed, np.float32)))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Cells:
     """One cell for each combination of groups that holds rows; none at all when no row passes."""
 

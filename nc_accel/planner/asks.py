@@ -60,7 +60,7 @@ class Describe:
     types: tuple[int, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Prepare:
     """Like Describe, for the rewritten statement, which is about to be run."""
 

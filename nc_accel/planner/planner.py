@@ -38,6 +38,7 @@ MAX_CELLS = 200_000
 
 _INLINE_CELLS = 2_000
 _LABELLED_GROUPS = 5_000
+_NO_PARAMETERS = Parameters()
 
 
 @dataclass
@@ -93,7 +94,7 @@ class Planner:
         if described.columns != original.columns:
             raise Refusal(Why.REJECTED, "the rewritten statement would change a column's name or type")
         count = sum([len(answer.cells) for answer in answers])
-        table, parameters = None, Parameters()
+        table, parameters = None, _NO_PARAMETERS
         if direct and count <= _INLINE_CELLS:
             table = yield from self._table(answers[0], described, arguments, context)
         if table is None:

@@ -2,6 +2,9 @@
 
 Waking a sleeping process takes about as long as a small statement does. So after a message the loop polls its sockets
 for a short window. A window that passes in silence was wasted, and the next ones are skipped, more of them each time.
+
+A sleeper also loses its place in the processor's caches, which costs an answer far more than it costs a relayed
+statement. So the window grows by the time just worked on the statement.
 """
 
 import asyncio
@@ -11,6 +14,7 @@ from dataclasses import dataclass
 from time import monotonic
 
 _MOST_SKIPPED = 1023
+_MOST_EARNED = 0.001
 
 
 @dataclass(slots=True)
@@ -31,11 +35,15 @@ class Poller:
         self._waiting: Habit | None = None
         self._deadline = math.inf
         self._scheduled = False
+        self._started = self._worked = 0.0
 
     def arrived(self, habit: Habit) -> None:
         """A message is about to be handled. Its window opens once that is done."""
+        self._started = monotonic()
         if self._waiting:
-            self._judge(self._waiting, monotonic() <= self._deadline)
+            self._judge(self._waiting, self._started <= self._deadline)
+        if habit is self.after_client:
+            self._worked = 0.0
         if habit.skipping:
             habit.skipping -= 1
         elif self._window:
@@ -47,7 +55,9 @@ class Poller:
     def _turn(self) -> None:
         """While a callback is due, the loop looks at its sockets without sleeping."""
         now = monotonic()
-        self._deadline = min(self._deadline, now + self._window)
+        if self._deadline == math.inf:
+            self._worked = min(self._worked + now - self._started, _MOST_EARNED)
+            self._deadline = now + self._window + self._worked
         if self._waiting and now > self._deadline:
             self._judge(self._waiting, False)
         self._scheduled = self._waiting is not None

@@ -25,6 +25,8 @@ _BULK = frozenset(b"Dd")
 _CLOSING = frozenset(b"123TnCsI")
 _ACKNOWLEDGEMENTS = frozenset(b"123n")
 _ROUTINE = frozenset(b"12TD")
+_MIDWAY = _ROUTINE | _CLOSING
+"""None of these ends an exchange that has a Sync."""
 _LITERAL_SETTINGS = (b"TimeZone", b"DateStyle", b"IntervalStyle", b"client_encoding", b"standard_conforming_strings")
 _WRITES = (b"INSERT", b"UPDATE", b"DELETE", b"MERGE", b"COPY")
 _unpack = wire.HEADER.unpack_from
@@ -196,6 +198,10 @@ class Relay:
                 continue
             if end > size:
                 break
+            if mine and kind in _MIDWAY and start == at and (exchange := self._exchange) and exchange.sync:
+                self._collect(kind, data[at + 5 : end])
+                start = at = end
+                continue
             if not mine or kind in (_NOTIFY, _STATUS) or (kind == _ERROR and b"\0VERROR\0" not in data[at:end]):
                 relayed = self._note(kind, data, at, end)
             else:

@@ -43,10 +43,7 @@ def forwarded(refusal: Refusal, served: Served | None) -> Report:
 
 def to_json(report: Report) -> str:
     """JSON has no infinity. 1e999 is a valid number that its readers take as one."""
-    if math.inf not in report.values():
-        return json.dumps(report)
-    pairs = (f'"{key}": {"1e999" if value == math.inf else json.dumps(value)}' for key, value in report.items())
-    return f"{{{', '.join(pairs)}}}"
+    return f"{{{', '.join([_pair(*item) for item in report.items()])}}}"
 
 
 def summary(report: Report) -> str:
@@ -76,6 +73,14 @@ def to_lines(report: Report) -> list[str]:
     if "postgres_ms" in report:
         lines.append(f"Postgres time: {report['postgres_ms']} ms")
     return lines
+
+
+@lru_cache(typed=True)
+def _pair(key: str, value: Any) -> str:
+    """Most are the same from one answer to the next."""
+    if type(value) is float and math.isfinite(value):
+        return f'"{key}": {value!r}'
+    return f'"{key}": {"1e999" if value == math.inf else json.dumps(value)}'
 
 
 @lru_cache

@@ -10,10 +10,10 @@ from pathlib import Path
 from nc_accel.errors import NcAccelError
 from nc_accel.template.files import read_text
 
-_STRING = r"'(?:[^']|'')*+'"
+_STRING = r"'(?>(?:[^']|'')*)'"
 # Whatever can hide a semicolon or a dollar sign, then those.
 _LEXEME = re.compile(
-    rf"""(?<!\w)[eE]'(?:[^'\\]|\\.|'')*+'|{_STRING}|"[^"]*+"|--[^\n]*|/\*.*?\*/|(\$(?:[^\W\d]\w*)?\$).*?\1"""
+    rf"""(?<!\w)[eE]'(?>(?:[^'\\]|\\.|'')*)'|{_STRING}|"[^"]*+"|--[^\n]*|/\*.*?\*/|(\$(?:[^\W\d]\w*)?\$).*?\1"""
     r"|^\\[^\n]*|(?<!\w)\$\d+|;",
     re.DOTALL | re.MULTILINE,
 )

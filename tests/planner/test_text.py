@@ -2,11 +2,14 @@
 
 import contextlib
 import doctest
+import re
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import nc_accel
 from nc_accel.errors import NcAccelError
 from nc_accel.planner import compare, lexer, margin, numerals, settings
 from nc_accel.planner.lexer import lex, mask, redact
@@ -94,3 +97,11 @@ def test_any_hint_is_read_or_explained(text):
 def test_redaction_leaves_no_literal(secret):
     quoted = secret.replace("'", "''")
     assert redact(f"SELECT '{quoted}', 12 /* 34 */ FROM t WHERE a = $1") == "SELECT $2, $3  FROM t WHERE a = $1"
+
+
+def test_no_pattern_repeats_a_group_possessively():
+    """Python before 3.11.5, which Debian 12 has, matches those wrongly."""
+    sources = list(Path(nc_accel.__file__).parent.rglob("*.py"))
+    lines = [line for path in sources for line in path.read_text().splitlines() if not line.lstrip().startswith("#")]
+    assert len(sources) > 100
+    assert [line for line in lines if re.search(r"(?<!\\)\)[*+?]\+", line)] == []

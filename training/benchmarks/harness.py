@@ -128,10 +128,14 @@ class Client:
         report = json.loads(self._details[0] or "") if self._details else {"route": "postgres", "error_bound": 0}
         return Timed(rows, seconds, report["route"], report["error_bound"])
 
+    def explain(self, sql: str) -> dict[str, Any]:
+        [(report,)] = self.conn.execute(f"EXPLAIN APPROX (FORMAT JSON) {sql}").fetchall()
+        return report
+
     def wait_for(self, table: str) -> None:
         """Until the proxy has taken up the table's model."""
         for _ in range(600):
-            [(report,)] = self.conn.execute(f"EXPLAIN APPROX (FORMAT JSON) SELECT count(*) FROM {table}").fetchall()
+            report = self.explain(f"SELECT count(*) FROM {table}")
             if report.get("refusal") not in ("stale", "no_template"):
                 return
             time.sleep(0.1)

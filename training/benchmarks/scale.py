@@ -120,7 +120,8 @@ def time_answers(dsn: str, sizes: Sequence[float], rounds: int, states: int, see
                 for table in tables[:: 1 if (turn + position // len(paper.VIEWS)) % 2 else -1]:
                     answers[view, table] = answer = proxies[table].run(view.sql("count(*)", table))
                     if answer.route != "network":
-                        raise SystemExit(f"the network did not answer: {view.sql('count(*)', table)}")
+                        report = proxies[table].explain(view.sql("count(*)", table))
+                        raise SystemExit(f"the network did not answer; EXPLAIN APPROX now gives {report}")
                     ours[table].append(answer.seconds)
             for view in views[: len(paper.VIEWS)]:
                 for table in tables:
