@@ -65,7 +65,7 @@ class Reference:
 
         methods = [name for name in ("predict", "deviations") if hasattr(period.network, name)]
         network = SimpleNamespace(**{name: summed(getattr(period.network, name)) for name in methods})
-        estimates = [replace(period, network=network).estimate(like, possible, 2) for like in likes]
+        estimates = [replace(period, network=network).estimate(like, possible, 8) for like in likes]
         margins = np.maximum(*(each.margins[stat] for each in estimates))
         return {"values": estimates[0].shown[stat], "margins": margins, "bound": max(x.bounds[stat] for x in estimates)}
 

@@ -7,6 +7,9 @@
 //   stat       its `op` and `measure`
 "use strict";
 
+/** A lasso is bounded as strictly as an answer with this many claims. At 2, too many totals miss their bounds. */
+const LASSO_CLAIMS = 8;
+
 const NETWORKS = { product: ProductNetwork, neuralcubes: NeuralCubesNetwork, lvi: LviNetwork };
 
 class Period {
@@ -70,8 +73,9 @@ class Period {
     // Calibration has seen only rectangles. A lasso takes the worse of the verdicts on its own estimate as the
     // rectangle around it and as its largest part, each at a stricter level.
     const likes = request.lassos.length ? [this.enclose(request), this.largestPart(request)] : [request];
+    const claims = request.lassos.length ? LASSO_CLAIMS : 1;
     for (const op of ops) {
-      const verdicts = likes.map((like) => this.calibration.judge(like, estimate, op, likes.length));
+      const verdicts = likes.map((like) => this.calibration.judge(like, estimate, op, claims));
       estimate.bounds[op] = greatest(verdicts.map((verdict) => verdict.bound));
       estimate.margins[op] = tabulate(request.size, (i) =>
         Math.max(verdicts[0].margins[i], verdicts.at(-1).margins[i]),
