@@ -82,3 +82,4 @@ def _print(results: list[dict[str, Any]]) -> None:
         errors = percent(result["error_bound"]), percent(result["true_error"])
         rows.append((f"{number}. {result['title']}", result["route"], *times, *errors))
     print_table(("query", "route", "Postgres", "proxy", "faster", "bound", "true error"), rows)
+    say("\nErrors and bounds are shares of the tallest bar. A bound holds for 95% of answers, so one may miss.")
