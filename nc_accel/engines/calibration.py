@@ -66,7 +66,7 @@ class Calibration:
                 of_bound, of_margin = self._corrections[known]
                 bound = _corrected(foreseen[0] + difficulty.features[0], of_bound, joint[0])
                 multiple = _corrected(foreseen[1], of_margin, joint[1])
-            if bound >= GREATEST_ERROR or not len(estimate.shown[stat].nonzero()[0]):
+            if bound >= GREATEST_ERROR or not np.count_nonzero(estimate.shown[stat]):
                 bound = math.inf
             estimate.bounds[stat] = max(bound, LEAST_ERROR)
             noise = difficulty.noise

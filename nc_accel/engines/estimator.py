@@ -125,7 +125,7 @@ class Estimator:
                 raise Unanswerable(f"{name} holds NaN or infinity, so it can only be counted")
 
     def _estimate(self, request: Request, possible: NDArray[np.bool_] | None, bounded: bool = True) -> Estimate:
-        if possible is not None and 1 not in possible.tobytes():
+        if possible is not None and not np.count_nonzero(possible):
             return nothing(request)
         if len(self.periods) > 1:
             return add_periods(self.periods, request, possible)

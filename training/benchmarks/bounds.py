@@ -35,7 +35,7 @@ def measure(dsn: str, through: str, name: str, count: int, seed: int) -> list[li
             proxy.wait_for(model.source.sql)
             for query, truth in zip(queries, truths, strict=True):
                 # A forwarded query would only repeat the truth.
-                [(report,)] = proxy.run(f"EXPLAIN APPROX (FORMAT JSON) {query.sql}").rows
+                report = proxy.explain(query.sql)
                 routes[report["route"]] += 1
                 if report["route"] != "postgres":
                     answer = proxy.run(query.sql)
